@@ -1,0 +1,42 @@
+PYTHON ?= python3
+PREFIX ?= $(HOME)/.cache/mlmc-hpc/firedrake
+
+VENV := .venv/.installed
+IN_VENV := PATH="$(CURDIR)/.venv/bin:$$PATH"
+IN_STACK := . "$(PREFIX)/env.sh" &&
+
+.PHONY: demo test test-long test-slurm lint firedrake test-firedrake
+
+demo: $(VENV)
+	rm -f demo.h5
+	$(IN_VENV) mpiexec -n 2 mlmc-hpc run drivers/case1.toml --output demo.h5
+
+test: $(VENV)
+	$(IN_VENV) pytest
+
+test-long: $(VENV)
+	$(IN_VENV) pytest -m long
+
+# As root on Debian: installs SLURM if it is missing, and starts a private one on loopback.
+test-slurm: $(VENV)
+	tests/slurm/install.sh
+	$(IN_VENV) pytest -m slurm
+
+lint: $(VENV)
+	$(IN_VENV) ruff check .
+	$(IN_VENV) ruff format --check .
+	$(IN_VENV) mypy
+
+firedrake:
+	PYTHON="$(PYTHON)" containers/install-firedrake.sh "$(PREFIX)"
+	$(IN_STACK) pip install --quiet --no-deps --editable .
+
+test-firedrake: firedrake
+	$(IN_STACK) pytest -m firedrake
+
+$(VENV): pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
+		{ echo "mlmc_hpc needs Python 3.11 or later: try 'make PYTHON=python3.12 ...'"; exit 1; }
+	$(PYTHON) -m venv .venv
+	.venv/bin/pip install --quiet --editable '.[mpich,test,lint]'
+	touch $@

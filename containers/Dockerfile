@@ -1,0 +1,20 @@
+# Docker image with PETSc, Firedrake and mlmc_hpc. From the top of the checkout:
+#     docker build --file containers/Dockerfile --tag mlmc-hpc .
+FROM debian:13-slim
+
+# The stack comes first, so that a change to the package does not rebuild it.
+COPY containers/install-firedrake.sh /opt/mlmc-hpc/source/containers/
+COPY pyproject.toml /opt/mlmc-hpc/source/
+RUN PIP_NO_CACHE_DIR=1 /opt/mlmc-hpc/source/containers/install-firedrake.sh /opt/mlmc-hpc
+
+COPY containers /opt/mlmc-hpc/source/containers
+COPY drivers /opt/mlmc-hpc/source/drivers
+COPY mlmc_hpc /opt/mlmc-hpc/source/mlmc_hpc
+COPY README.md LICENSE /opt/mlmc-hpc/source/
+RUN /opt/mlmc-hpc/source/containers/install-image.sh && useradd --create-home mlmc
+
+USER mlmc
+WORKDIR /home/mlmc
+RUN /opt/mlmc-hpc/source/containers/test-image.sh
+ENTRYPOINT ["/bin/sh", "-c", ". /opt/mlmc-hpc/env.sh && exec \"$@\"", "entrypoint"]
+CMD ["mlmc-hpc", "--help"]

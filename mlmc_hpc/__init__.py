@@ -1,0 +1,37 @@
+"""Multilevel Monte Carlo for PDEs with uncertain coefficients, from a laptop to a cluster.
+
+The names here are the whole public interface. They load on first use, so the command starts fast.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from mlmc_hpc.api import estimate
+    from mlmc_hpc.errors import InputError, RunError
+    from mlmc_hpc.model import Level, Model
+    from mlmc_hpc.models.function import FunctionModel
+    from mlmc_hpc.runs.result import Result
+
+__version__ = "0.1.0"
+__all__ = ["FunctionModel", "InputError", "Level", "Model", "Result", "RunError", "estimate"]
+
+_HOMES = {
+    "FunctionModel": "models.function",
+    "InputError": "errors",
+    "Level": "model",
+    "Model": "model",
+    "Result": "runs.result",
+    "RunError": "errors",
+    "estimate": "api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,112 @@
+"""`estimate`: a run from Python."""
+
+from __future__ import annotations
+
+import os
+import re
+import signal
+import sys
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mlmc_hpc.errors import STOPPED, InputError, RunError
+from mlmc_hpc.model import Model
+from mlmc_hpc.parallel.coordinator import Ending
+from mlmc_hpc.parallel.signals import StopSignals
+from mlmc_hpc.parallel.world import World
+from mlmc_hpc.runs.execute import Outcome, execute
+from mlmc_hpc.runs.job import Job
+from mlmc_hpc.runs.result import Result
+from mlmc_hpc.runs.settings import Settings
+from mlmc_hpc.study.validation import validate
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+
+def estimate(
+    model: Model,
+    *,
+    tolerance: float | None = None,
+    samples: Sequence[int] | None = None,
+    seed: int = 0,
+    max_level: int | None = None,
+    cost: str = "declared",
+    ranks_per_sample: Sequence[int] | str = (1,),
+    max_failures: int = 0,
+    output: str | os.PathLike[str] | None = None,
+    comm: Intracomm | None = None,
+) -> Result:
+    """The expectation of each of a model's outputs, by multilevel Monte Carlo.
+
+    Give either `tolerance`, the root mean square error of every output, or `samples` by level. The
+    other arguments are the study file's keys of the same names. With `output`, the run is kept in
+    that file, and the same call resumes or extends it.
+
+    Under mpiexec every rank of `comm` (by default, of the job) calls this and gets the result.
+    It raises InputError before any sampling and RunError after. Ctrl-C saves the run and raises
+    KeyboardInterrupt; SIGTERM, SIGUSR1 and SLURM's time limit save it and exit with 75.
+    """
+    began = time.monotonic()
+    if not isinstance(model, Model):
+        raise InputError(f"model: is {model!r}; wrap a function in FunctionModel(f, inputs=...)")
+    goal = {"tolerance": tolerance, "samples": samples, "max_level": max_level, "cost": cost}
+    document = {
+        "seed": seed,
+        "estimator": goal,
+        "parallel": {"ranks_per_sample": ranks_per_sample},
+        "run": {"max_failures": max_failures},
+    }
+    with StopSignals() as signals:
+        world = World.detect() if comm is None else World(comm)
+        try:
+            settings = validate(Settings, _plain(document))
+            job = Job(model, settings, Path(output) if output else None, {"model.kind": "python"})
+            outcome = execute(job, world, signals, _Caller(world, signals), began)
+        except InputError as error:
+            # Arguments have no sections.
+            raise InputError(re.sub(r"\b(estimator|parallel)[.:] ?", "", str(error))) from None
+    if outcome.ending.reason:
+        raise _exception(outcome.ending)
+    for text in outcome.result.warnings if world.rank == 0 else []:
+        warnings.warn(text, stacklevel=2)
+    return outcome.result
+
+
+def _plain(value: Any) -> Any:
+    """NumPy's numbers and arrays, and tuples, as what TOML would give."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_plain(item) for item in value]
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
+def _exception(ending: Ending) -> BaseException:
+    if ending.failed:
+        return RunError(ending.reason)
+    return KeyboardInterrupt() if ending.signal == signal.SIGINT else SystemExit(STOPPED)
+
+
+class _Caller:
+    """Prints nothing, unless the job must be aborted."""
+
+    def __init__(self, world: World, signals: StopSignals) -> None:
+        self._world, self._signals = world, signals
+
+    def note(self, text: str) -> None:
+        pass
+
+    def watch(self, result: Callable[[], Result]) -> None:
+        pass
+
+    def abandon(self, outcome: Outcome) -> None:
+        if self._world.size > 1:
+            print(f"mlmc_hpc: {outcome.ending.reason}", file=sys.stderr)
+            self._world.abort(outcome.exit_status)
+        self._signals.raise_in_main_thread(_exception(outcome.ending))

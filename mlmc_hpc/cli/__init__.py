@@ -1,0 +1,84 @@
+"""The `mlmc-hpc` command. Each subcommand's module loads only when it is chosen."""
+
+import argparse
+import importlib
+import os
+import sys
+import time
+from collections.abc import Sequence
+from contextlib import nullcontext
+from pathlib import Path
+
+from mlmc_hpc import __version__
+from mlmc_hpc.errors import BAD_INPUT, FAILED, InputError, RunError
+from mlmc_hpc.machine.threads import ONE_THREAD, thread_count_is_set
+from mlmc_hpc.parallel.signals import StopSignals
+
+_STATUS = (
+    "exit status: 0 done, 1 failed, 2 bad input, 3 finished without reaching the tolerance, "
+    "75 stopped early and resumable"
+)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments, argparse.Namespace(began=time.monotonic()))
+    # PETSc reads the command line when a model imports it.
+    del sys.argv[1:]
+    # Both come before the slow imports, during which BLAS starts threads and signals may arrive.
+    if not thread_count_is_set():
+        os.environ.update(ONE_THREAD)
+    with StopSignals() if options.command == "run" else nullcontext() as options.signals:
+        try:
+            return int(importlib.import_module(f"mlmc_hpc.cli.{options.command}").main(options))
+        except (InputError, RunError) as error:
+            return complain(error)
+
+
+def complain(error: InputError | RunError, aloud: bool = True) -> int:
+    if aloud:
+        print(f"mlmc-hpc: error: {error}", file=sys.stderr, flush=True)
+    return BAD_INPUT if isinstance(error, InputError) else FAILED
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "mlmc-hpc",
+        description="Multilevel Monte Carlo, from a laptop to a cluster.",
+        epilog=_STATUS,
+    )
+    parser.add_argument("--version", action="version", version=f"mlmc-hpc {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        added = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        added.add_argument("--json", action="store_true", help="print one JSON object instead")
+        return added
+
+    run = command("run", "run a study, or resume or extend its run")
+    sample = command("sample", "rerun one named sample serially, as for a debugger")
+    status = command("status", "show a run file, also while its job is running")
+    plan = command("plan", "predict the time and cost of a larger run from a pilot run")
+    command("doctor", "check MPI, PETSc, HDF5, threads and caches")
+
+    for each in (run, sample):
+        each.add_argument("study", type=Path, metavar="STUDY.toml")
+    for each in (status, plan):
+        each.add_argument("run_file", type=Path, metavar="RUN.h5")
+    for each in (run, sample, plan):
+        each.add_argument(
+            "--set",
+            action="extend",
+            nargs="+",
+            default=[],
+            metavar="KEY=VALUE",
+            help="override keys of the study, as in estimator.tolerance=0.001",
+        )
+    run.epilog = _STATUS
+    run.add_argument("--output", type=Path, metavar="RUN.h5", help="default: STUDY.h5")
+    run.add_argument("--time-limit", metavar="TIME", help="stop after these seconds, or H:MM:SS")
+    sample.add_argument("--level", type=int, required=True)
+    sample.add_argument("--index", type=int, required=True)
+    plan.add_argument("--tolerance", type=float, required=True)
+    plan.add_argument("--ranks", type=int, required=True)
+    plan.add_argument("--ranks-per-node", type=int, metavar="RANKS", help="default: one node")
+    return parser

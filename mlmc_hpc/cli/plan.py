@@ -1,0 +1,83 @@
+"""`mlmc-hpc plan`"""
+
+import argparse
+import json
+import os
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from mlmc_hpc.errors import InputError
+from mlmc_hpc.machine.memory import node_memory
+from mlmc_hpc.model import Level, Model
+from mlmc_hpc.report.text import duration, table
+from mlmc_hpc.runs.job import Job
+from mlmc_hpc.runs.planning import Plan, plan
+from mlmc_hpc.runs.settings import Settings
+from mlmc_hpc.store import runfile
+from mlmc_hpc.study.build import build_job
+from mlmc_hpc.study.reader import override
+from mlmc_hpc.study.schema import Study
+from mlmc_hpc.study.validation import validate
+
+MOST_RANKS = 2**18
+
+
+def main(options: argparse.Namespace) -> int:
+    ranks = options.ranks
+    per_node = ranks if options.ranks_per_node is None else options.ranks_per_node
+    for flag, value in (("--ranks", ranks), ("--ranks-per-node", per_node)):
+        if not 1 <= value <= MOST_RANKS:
+            raise InputError(f"{flag}: is {value}, but should be from 1 to {MOST_RANKS:,}")
+    for assignment in options.set:
+        if not assignment.startswith(("estimator.max_level", "parallel.")):
+            raise InputError(f"--set {assignment}: a plan takes estimator.max_level and parallel.*")
+    pilot = runfile.read(options.run_file)
+    document = override(pilot.study, [f"estimator.tolerance={options.tolerance}", *options.set])
+    nodes = [range(first, min(first + per_node, ranks)) for first in range(0, ranks, per_node)]
+    costs = [level["cost"] for level in pilot.result["levels"]]
+    memory = node_memory() / min(ranks, os.cpu_count() or 1)
+    result = plan(_job(document, pilot.model), pilot.tallies, costs, nodes, memory)
+    print(json.dumps({"simulated": True, **asdict(result)}) if options.json else _report(result))
+    return 0
+
+
+def _job(document: dict[str, Any], traits: dict[str, Any]) -> Job:
+    if document.get("model", {}).get("kind") == "darcy":
+        job = build_job(validate(Study, document), Path())
+        job.model.parallel |= traits["parallel"]  # the pilot's machine may have had Firedrake
+        return job
+    settings = {key: document[key] for key in Settings.model_fields}
+    return Job(_Recorded(**traits), validate(Settings, settings))
+
+
+class _Recorded(Model):
+    """A user's model as the run file knows it: reading a file must not run anybody's code."""
+
+    def __init__(self, levels: int | None, parallel: bool) -> None:
+        self.levels, self.parallel = levels, parallel
+
+    def build(self, level: int, comm: object) -> Level:
+        raise TypeError("a plan takes no samples")
+
+
+def _report(result: Plan) -> str:
+    rows = [
+        [
+            str(level.level),
+            f"{level.samples:,}",
+            str(level.ranks),
+            duration(level.seconds_per_sample),
+            "extrapolated" if level.extrapolated else "pilot",
+        ]
+        for level in result.levels
+    ]
+    lines = [
+        table(["level", "samples", "ranks", "per sample", "from"], rows),
+        "",
+        f"Simulated, for the tolerance {result.tolerance:g} on {result.ranks:,} ranks: "
+        f"{duration(result.wall_seconds)} of wall time and {result.core_hours:.3g} core-hours, "
+        f"at {result.efficiency:.0%} efficiency.",
+        *(f"warning: {text}" for text in result.warnings),
+    ]
+    return "\n".join(lines)

@@ -1,0 +1,82 @@
+"""`mlmc-hpc run`"""
+
+import argparse
+import shlex
+import sys
+from collections.abc import Callable
+from dataclasses import replace
+
+from mlmc_hpc.cli import complain
+from mlmc_hpc.cli.output import reserve_stdout, show
+from mlmc_hpc.errors import InputError, RunError
+from mlmc_hpc.parallel.world import World
+from mlmc_hpc.report.progress import progress_on
+from mlmc_hpc.report.text import printable
+from mlmc_hpc.runs.execute import Outcome, execute
+from mlmc_hpc.runs.result import Result
+from mlmc_hpc.study.build import build_job
+from mlmc_hpc.study.reader import read_study
+
+
+def main(options: argparse.Namespace) -> int:
+    world = World.detect()
+    options.signals.install()
+    terminal = _Terminal(world, options.json)
+    overrides = options.set + [f"run.time_limit={options.time_limit}"] * bool(options.time_limit)
+    sample_command = ["mlmc-hpc", "sample", str(options.study)]
+    sample_command += [word for each in options.set for word in ("--set", each)]
+    with world.aborting_on_error():
+        try:
+            study = world.from_root(lambda: read_study(options.study, overrides))
+            job = replace(
+                world.everywhere(lambda: build_job(study, options.study.parent)),
+                output=options.output or options.study.with_suffix(".h5"),
+                sample_command=shlex.join(sample_command),
+            )
+            outcome = execute(job, world, options.signals, terminal, options.began)
+        except (InputError, RunError) as error:
+            status = complain(error, aloud=world.rank == 0)
+        else:
+            status = outcome.exit_status
+            if world.rank == 0:
+                terminal.conclude(outcome)
+        # The launcher may end all ranks as soon as one exits, so rank 0 must have spoken by then.
+        world.on_root(lambda: None)
+    return status
+
+
+class _Terminal:
+    """Progress and complaints go to standard error, and the result to standard output."""
+
+    def __init__(self, world: World, as_json: bool) -> None:
+        self._world, self._as_json = world, as_json
+        self._noted: set[str] = set()
+        self._answer = reserve_stdout()
+        self._progress = progress_on(sys.stderr) if world.rank == 0 else None
+
+    def note(self, text: str) -> None:
+        if text not in self._noted:
+            self._noted.add(text)
+            print(f"mlmc-hpc: warning: {printable(text)}", file=sys.stderr, flush=True)
+
+    def watch(self, result: Callable[[], Result]) -> None:
+        if self._progress:
+            self._progress.watch(result)
+
+    def conclude(self, outcome: Outcome) -> None:
+        if self._progress:
+            self._progress.close()
+        ending = outcome.ending
+        if self._as_json or not ending.failed:
+            show(outcome.result, self._as_json, self._answer)
+        if ending.failed:
+            complain(RunError(ending.reason))
+        elif ending.reason:
+            print(f"mlmc-hpc: {ending.reason}; the same command resumes", file=sys.stderr)
+        elif self._as_json:
+            for warning in outcome.result.warnings:
+                self.note(warning)
+
+    def abandon(self, outcome: Outcome) -> None:
+        self.conclude(outcome)
+        self._world.abort(outcome.exit_status)

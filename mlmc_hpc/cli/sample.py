@@ -1,0 +1,49 @@
+"""`mlmc-hpc sample`. A model's exception passes through, for `python -m pdb` to catch."""
+
+import argparse
+import json
+
+import numpy as np
+
+from mlmc_hpc.cli.output import reserve_stdout
+from mlmc_hpc.errors import InputError, RunError
+from mlmc_hpc.parallel.backlog import Task
+from mlmc_hpc.parallel.sampler import evaluate, name_non_finite
+from mlmc_hpc.parallel.world import World
+from mlmc_hpc.report.text import printable, table
+from mlmc_hpc.runs.result import to_json
+from mlmc_hpc.runs.settings import MOST_LEVELS, MOST_SAMPLES
+from mlmc_hpc.runs.sizing import require_memory_alone
+from mlmc_hpc.statistics.tally import COARSE, DIFFERENCE, FINE
+from mlmc_hpc.study.build import build_job
+from mlmc_hpc.study.reader import read_study
+
+
+def main(options: argparse.Namespace) -> int:
+    answer = reserve_stdout()
+    level, index = options.level, options.index
+    job = build_job(read_study(options.study, options.set), options.study.parent)
+    levels = job.model.levels or MOST_LEVELS
+    for flag, value, limit in (("--level", level, levels), ("--index", index, MOST_SAMPLES)):
+        if not 0 <= value < limit:
+            raise InputError(f"{flag}: is {value}, but should be from 0 to {limit - 1}")
+    require_memory_alone(job, level)
+    job.start_up([1], True)
+
+    built = job.model.build(level, World.detect().own_comm())
+    layout, values = evaluate(built, job.settings.seed, Task(level, index, index + 1))
+    built.close()
+    rows = {"fine": FINE, "coarse": COARSE, "difference": DIFFERENCE} if level else {"fine": FINE}
+    outputs = {title: layout.split(values[row, :, 0]) for title, row in rows.items()}
+    if options.json:
+        text = json.dumps({"level": level, "index": index, **to_json(outputs)})
+    else:
+        lines = [
+            [printable(name), *(str(outputs[title][name].tolist()) for title in rows)]
+            for name in layout.shapes
+        ]
+        text = table(["quantity", *rows], lines)
+    print(text, file=answer, flush=True)
+    if not np.isfinite(values).all():
+        raise RunError(name_non_finite(layout, values[..., 0], level))
+    return 0

@@ -1,0 +1,1 @@
+"""Pure steps from the statistics so far to the samples wanted next."""

@@ -1,0 +1,62 @@
+"""The bias left by the finest level L: the sum of all later means, |E Y_L| / (2^α − 1)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mlmc_hpc.estimators.rates import MISFIT, SIGNIFICANT, fit_alpha
+
+# Where the level means drown in noise, α is taken to be about what rough fields give.
+ALPHA_PRIOR = (0.8, 0.3)
+CAUTION = 0.5  # standard deviations
+SLOWEST_ALPHA = 0.2
+# A decay is steady if the rates between the last four levels are within this of each other.
+STEADY, STEADY_LEVELS = 0.5, 4
+POOLED_LEVELS = 3
+
+
+class Bias(NamedTuple):
+    likely: np.ndarray
+    least: np.ndarray  # what sampling noise alone cannot explain
+    alpha: np.ndarray
+
+
+def estimate_bias(means: np.ndarray, errors: np.ndarray) -> Bias:
+    """From the level means and their standard errors, laid out [level, component].
+
+    The last mean alone may cross zero or drown in its noise, so each of the last three is carried
+    forward to L. They are pooled by their precision, unless one is clearly larger than that.
+    """
+    if len(means) < 2:
+        unknown = np.full(means.shape[1:], np.nan)
+        return Bias(unknown, unknown, unknown)
+    alpha = _cautious_alpha(means, errors)
+    age = np.arange(min(POOLED_LEVELS, len(means) - 1))[::-1, None]
+    sizes = abs(means[-len(age) :]) * 2 ** (-alpha * age)
+    noise = errors[-len(age) :] * 2 ** (-alpha * age)
+
+    scatter = noise**2 + (MISFIT * age * sizes) ** 2
+    floor = np.maximum(1e-12 * scatter.max(axis=0), 1e-300)
+    weights = floor / np.maximum(scatter, floor)
+    weights /= weights.sum(axis=0)
+    # Noise adds its variance to the square of this, which is the margin that an RMSE needs.
+    pooled = (weights * sizes).sum(axis=0)
+    least = np.maximum(sizes - SIGNIFICANT * noise, 0).max(axis=0)
+    tail = 1 / (2**alpha - 1)
+    return Bias(tail * np.maximum(pooled, least), tail * least, alpha)
+
+
+def _cautious_alpha(means: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """The fitted α, but above 1 only if steady: means also fall fast as they near a zero."""
+    alpha = fit_alpha(means, errors).with_prior(*ALPHA_PRIOR)
+    # The bias is convex in α, so an α that is too high costs more than one too low.
+    fitted = alpha.value - CAUTION * alpha.precision**-0.5
+    means = np.where(abs(means) > SIGNIFICANT * errors, means, np.nan)[1:][-STEADY_LEVELS:]
+    with np.errstate(invalid="ignore"):
+        rates = np.log2(means[:-1] / means[1:])
+    seen = np.isfinite(rates)
+    slowest = rates.min(axis=0, where=seen, initial=np.inf)
+    fastest = rates.max(axis=0, where=seen, initial=-np.inf)
+    one_sign = ~((means > 0).any(axis=0) & (means < 0).any(axis=0))
+    steady = (seen.sum(axis=0) > 1) & (fastest - slowest < STEADY) & one_sign
+    return np.clip(fitted, SLOWEST_ALPHA, np.where(steady, np.maximum(slowest, 1), 1))

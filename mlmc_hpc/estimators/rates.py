@@ -1,0 +1,53 @@
+"""The rates in |E Y| ∝ 2^(−α level), Var Y ∝ 2^(−β level) and cost ∝ 2^(γ level).
+
+Arrays are laid out [level, component]. Level 0 is not a difference, and takes no part in a fit.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# How far, in log₂, the finest level is expected to lie off the straight line even without sampling
+# noise. It grows by half of this with each coarser level, which says less about what comes next.
+MISFIT = 0.1
+# A mean counts in the fit when it is this many standard errors from zero.
+SIGNIFICANT = 2
+
+
+class Rate(NamedTuple):
+    """A fitted rate with the inverse of its variance, which is 0 where there was nothing to fit."""
+
+    value: np.ndarray
+    precision: np.ndarray
+
+    def with_prior(self, mean: float, deviation: float) -> "Rate":
+        precision = self.precision + deviation**-2
+        weighted = np.nan_to_num(self.value) * self.precision + mean * deviation**-2
+        return Rate(weighted / precision, precision)
+
+
+def fit_alpha(means: np.ndarray, errors: np.ndarray) -> Rate:
+    sizes, errors = abs(means[1:]), errors[1:]
+    significant = sizes > SIGNIFICANT * errors
+    return _decay(np.where(significant, sizes, 0), errors / np.where(significant, sizes, 1))
+
+
+def fit_beta(variances: np.ndarray, counts: np.ndarray) -> Rate:
+    return _decay(variances[1:], np.sqrt(4 / counts[1:, None]))
+
+
+def fit_gamma(costs: np.ndarray) -> Rate:
+    return _decay(1 / costs[1:, None], np.zeros((1, 1)))
+
+
+def _decay(values: np.ndarray, relative_errors: np.ndarray) -> Rate:
+    """Weighted least squares for −log₂(values) against the level, over the positive values."""
+    usable = np.isfinite(values) & (values > 0)
+    levels = np.arange(len(values))[:, None]
+    misfit = MISFIT * (1 + levels[::-1] / 2)
+    weights = np.where(usable, 1 / ((relative_errors / np.log(2)) ** 2 + misfit**2), 0)
+    enough = usable.sum(axis=0) > 1
+    offsets = levels - (weights * levels).sum(axis=0) / np.where(enough, weights.sum(axis=0), 1)
+    precision = np.where(enough, (weights * offsets**2).sum(axis=0), 0)
+    slope = (weights * offsets * np.log2(np.where(usable, values, 1))).sum(axis=0)
+    return Rate(-slope / np.where(enough, precision, np.nan), precision)

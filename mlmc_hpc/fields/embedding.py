@@ -1,0 +1,83 @@
+"""Finding a circulant embedding of a covariance that has no negative eigenvalues."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+
+from mlmc_hpc.fields.covariance import Covariance
+
+# Eigenvalues that are negative by rounding are set to zero, if that changes no correlation by more.
+CORRELATION_ERROR = 1e-10
+# The most points in an embedding, per point of the smallest one, by dimension.
+LARGEST_PADDING = {1: 1024, 2: 256, 3: 256}
+
+
+class EmbeddingError(ValueError):
+    """No embedding of a tolerable size is positive semidefinite."""
+
+
+@dataclass(frozen=True)
+class Embedding:
+    """A periodic grid whose corner is the unit box, and the spectrum of the correlation on it.
+
+    The spectrum is even along each axis, so `eigenvalues` holds frequencies 0 to size / 2 only.
+    """
+
+    shape: tuple[int, ...]
+    eigenvalues: np.ndarray
+
+    def unfold(self, values: np.ndarray) -> np.ndarray:
+        """Extend an array like `eigenvalues` to all frequencies."""
+        return np.pad(values, [(0, size // 2 - 1) for size in self.shape], mode="reflect")
+
+
+def embed(covariance: Covariance, cells: int) -> Embedding:
+    """The smallest exact embedding found for the vertices of `cells` cells per side."""
+    least_error = math.inf
+    for shape in _growing_shapes(covariance, cells):
+        for lags in (_straight_lags, _levelled_lags):
+            row = covariance.correlation([lags(size, cells) for size in shape])
+            eigenvalues = scipy.fft.dctn(row, type=1)
+            error = -np.minimum(eigenvalues, 0).sum() * 2 ** len(shape) / math.prod(shape)
+            if error <= CORRELATION_ERROR:
+                return Embedding(shape, np.maximum(eigenvalues, 0))
+            least_error = min(least_error, error)
+    raise EmbeddingError(
+        f"no exact circulant embedding exists for {cells} cells per side with up to "
+        f"{LARGEST_PADDING[len(covariance.lengths)]} times the least number of points "
+        f"(correlations would be wrong by up to {least_error:.1g})"
+    )
+
+
+def _growing_shapes(covariance: Covariance, cells: int) -> Iterator[tuple[int, ...]]:
+    """Even, FFT-friendly shapes. Axes of longer correlation are padded more."""
+    reach = np.minimum(covariance.lengths, 1) / min(max(covariance.lengths), 1)
+    limit = LARGEST_PADDING[len(reach)] * (2 * cells) ** len(reach)
+    previous = None
+    for padding in itertools.chain([0], (2 ** (step / 2) / 8 for step in itertools.count())):
+        halves = np.ceil(cells * (1 + padding * reach))
+        shape = tuple(2 * scipy.fft.next_fast_len(int(half), real=True) for half in halves)
+        if math.prod(shape) > limit:
+            return
+        if shape != previous:
+            yield shape
+        previous = shape
+
+
+def _straight_lags(size: int, cells: int) -> np.ndarray:
+    return np.arange(size // 2 + 1) / cells
+
+
+def _levelled_lags(size: int, cells: int) -> np.ndarray:
+    """Lags that level off towards half the period.
+
+    Lags above 1 do not occur in the box, so their correlation is free. Levelling them removes the
+    kink where the periodic copies meet, which otherwise calls for more padding on every finer grid.
+    """
+    lags = _straight_lags(size, cells)
+    room = lags[-1] - 1
+    return lags - np.maximum(lags - 1, 0) ** 3 / (3 * room**2) if room else lags

@@ -1,0 +1,1 @@
+"""What the process runs on: launcher, memory, threads and caches."""

@@ -1,0 +1,74 @@
+"""The model interface: on each level, a function from standard normals to named outputs."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    import numpy as np
+    from mpi4py.MPI import Intracomm
+
+Outputs = Mapping[str, "np.ndarray"]
+"""One array per quantity, whose first axis is the batch."""
+
+
+class Readiness(NamedTuple):
+    """What a built-in model reports of itself before a run."""
+
+    solvers: tuple[str, ...] = ()  # by level
+    notes: tuple[str, ...] = ()
+
+
+class Level(ABC):
+    """One level of a model: built once by a group of ranks, then evaluated many times.
+
+    All ranks of the group make the same calls with the same inputs, and return the same outputs.
+    """
+
+    inputs: int
+    """The number of standard normals in one sample."""
+
+    batch: int = 1
+    """The most samples to pass in one call."""
+
+    @abstractmethod
+    def evaluate(self, xi: np.ndarray) -> Outputs:
+        """The outputs on this level, for `xi` of shape (batch, inputs)."""
+
+    @abstractmethod
+    def evaluate_pair(self, xi: np.ndarray) -> tuple[Outputs, Outputs]:
+        """The outputs on this level, and those of each sample's partner on the level below.
+
+        The partner must have exactly the law of `evaluate` on that level. Never called on level 0.
+        """
+
+    def close(self) -> None:  # noqa: B027 (optional)
+        """Free what the level holds. All ranks of the group call this together."""
+
+
+class Model(ABC):
+    """A hierarchy of levels, each of half the mesh width of the one before."""
+
+    levels: int | None = None
+    """The number of levels, if the last one is the truth; None if refinement never ends."""
+
+    parallel: bool = False
+    """Whether several ranks can share one sample."""
+
+    @abstractmethod
+    def build(self, level: int, comm: Intracomm | None) -> Level:
+        """Set up a level on a group's communicator, which is None in a run without MPI."""
+
+    def work(self, level: int) -> float | None:
+        """The cost of one evaluation on a level, in any unit; None to have it timed instead."""
+        return None
+
+    def memory(self, level: int, ranks: int) -> float:
+        """The bytes that each of a group's `ranks` needs to hold a level, or 0 if unknown."""
+        return 0
+
+    def preferred_ranks(self, level: int) -> int:
+        """The group size that suits a level's size, for `ranks_per_sample = "auto"`."""
+        return 1

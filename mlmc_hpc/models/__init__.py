@@ -1,0 +1,1 @@
+"""Models: functions of standard normals."""

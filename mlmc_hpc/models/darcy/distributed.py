@@ -1,0 +1,128 @@
+"""The Firedrake engine: P1 on a mesh that a group of ranks shares, solved by PETSc."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mlmc_hpc.machine import firedrake
+from mlmc_hpc.model import Outputs
+from mlmc_hpc.models.darcy.problem import (
+    FluxNorm,
+    Outflow,
+    PressureAverages,
+    PressureNorm,
+    Problem,
+    Quantity,
+    average_weights,
+    outflow_weight,
+)
+
+fd = firedrake.load()
+
+from firedrake.assemble import get_assembler  # noqa: E402 (only `load` may start Firedrake)
+from mpi4py import MPI  # noqa: E402
+
+from mlmc_hpc.solvers.petsc import KrylovSolver, Options  # noqa: E402
+
+
+class FiredrakeEngine:
+    """Every rank is given the whole field, and picks out its cells by their place in the grid."""
+
+    def __init__(
+        self, problem: Problem, cells: int, comm: MPI.Intracomm | None, options: Options
+    ) -> None:
+        self._problem, self._grid = problem, problem.grid(cells)
+        self._comm = MPI.COMM_SELF if comm is None else comm
+        mesh = _unit_box(problem.dimension, cells, self._comm)
+        space, by_cell = fd.FunctionSpace(mesh, "P", 1), fd.FunctionSpace(mesh, "DP", 0)
+        self._k, self._head = fd.Function(by_cell), fd.Function(space)
+
+        # The coordinates are P1 too, so they are numbered like the head, halo included.
+        points = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, problem.dimension)
+        self._position = np.rint(points * cells).astype(int).T
+        self._nodes = np.ravel_multi_index(tuple(self._position), self._grid.shape)
+        self._cell_nodes = np.empty((by_cell.node_set.total_size, problem.dimension + 1), int)
+        self._cell_nodes[by_cell.cell_node_list[:, 0]] = self._nodes[space.cell_node_list]
+
+        # The unknown is the head less a function that meets the boundary conditions.
+        self._lift = self._nodal(problem.boundary_head(self._position[0] / cells))
+        self._correction, self._source = fd.Function(space), fd.Cofunction(space.dual())
+        faces = [2 * axis + side for axis in self._grid.fixed_axes for side in (1, 2)]
+        fixed = fd.DirichletBC(space, 0, faces)
+        trial, test = fd.TrialFunction(space), fd.TestFunction(space)
+        stiffness = self._k * fd.inner(fd.grad(trial), fd.grad(test)) * fd.dx
+        self._assemble_matrix = get_assembler(stiffness, bcs=fixed, mat_type="aij").assemble
+        self._assemble_source = get_assembler(self._residual(self._lift, test), bcs=fixed).assemble
+        self._k.assign(1)
+        self._matrix = self._assemble_matrix()
+        self.solver = KrylovSolver(self._matrix.petscmat, problem.dimension, options)
+        self._measures = {name: self._measure(each) for name, each in problem.quantities.items()}
+
+    def __call__(self, log_conductivity: np.ndarray) -> Outputs:
+        samples = [self._solve(field.ravel()) for field in log_conductivity]
+        return {name: np.array([sample[name] for sample in samples]) for name in self._measures}
+
+    def close(self) -> None:
+        self.solver.close()
+        self._matrix.petscmat.destroy()
+
+    def _solve(self, field: np.ndarray) -> dict[str, Any]:
+        try:
+            self._k.dat.data_wo_with_halos[:] = np.exp(field[self._cell_nodes].mean(axis=1))
+            self._assemble_matrix(tensor=self._matrix)
+            self._assemble_source(tensor=self._source)
+            with self._source.dat.vec_ro as source, self._correction.dat.vec_wo as correction:
+                self.solver.solve(source, correction)
+            self._head.dat.data_wo[:] = self._lift.dat.data_ro + self._correction.dat.data_ro
+            return {name: measure() for name, measure in self._measures.items()}
+        finally:
+            # In parallel, PETSc frees what Python has dropped only when told to.
+            fd.PETSc.garbage_cleanup(self._comm)
+
+    def _nodal(self, values: np.ndarray) -> Any:
+        function = fd.Function(self._head.function_space())
+        function.dat.data_wo_with_halos[:] = values
+        return function
+
+    def _residual(self, head: Any, test: Any) -> Any:
+        source = fd.Constant(self._problem.source or 0.0)
+        return (source * test - self._k * fd.inner(fd.grad(head), fd.grad(test))) * fd.dx
+
+    def _measure(self, quantity: Quantity) -> Callable[[], Any]:
+        match quantity:
+            case Outflow(logarithm):
+                psi = self._nodal(outflow_weight(self._grid, self._position))
+                outflow = get_assembler(self._residual(self._head, psi)).assemble
+                return (lambda: np.log(outflow())) if logarithm else outflow
+            case FluxNorm():
+                return get_assembler(abs(self._k * self._head.dx(0)) * fd.dx).assemble
+            case PressureNorm():
+                square = get_assembler(self._head**2 * fd.dx).assemble
+                return lambda: np.sqrt(square())
+            case PressureAverages(boxes, scalar):
+                parts = [self._owned(*average_weights(self._grid, *box)) for box in boxes]
+
+                def averages() -> np.ndarray:
+                    head = self._head.dat.data_ro
+                    mine = np.array([head[dofs] @ weights for dofs, weights in parts])
+                    return self._comm.allreduce(mine[0] if scalar else mine)
+
+                return averages
+
+    def _owned(self, nodes: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """This rank's part of a weighted sum over grid nodes."""
+        owned = self._nodes[: self._head.function_space().node_set.size]
+        _, dofs, terms = np.intersect1d(owned, nodes, assume_unique=True, return_indices=True)
+        return dofs, weights[terms]
+
+
+def _unit_box(dimension: int, cells: int, comm: MPI.Intracomm) -> Any:
+    """Kuhn's triangulation, with the faces of axis a numbered 2a + 1 and 2a + 2."""
+    if dimension == 1:
+        return fd.UnitIntervalMesh(cells, comm=comm)
+    if dimension == 2:
+        return fd.UnitSquareMesh(cells, cells, diagonal="right", comm=comm)
+    return fd.UnitCubeMesh(cells, cells, cells, comm=comm)

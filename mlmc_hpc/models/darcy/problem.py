@@ -1,0 +1,107 @@
+"""The discrete problem that both engines solve.
+
+Each cube of the grid is cut into d! simplices along its main diagonal (Kuhn's triangulation). The
+head p is P1. The conductivity of a simplex is exp of the mean of log k at its vertices, so a
+coarse level needs nothing but every other vertex of the fine field.
+"""
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from mlmc_hpc.model import Outputs
+from mlmc_hpc.solvers.grid import Grid
+
+Point = tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Outflow:
+    """The flow through the face x₁ = 1, as (f, ψ) − (k ∇p, ∇ψ); or its logarithm."""
+
+    logarithm: bool = False
+
+
+@dataclass(frozen=True)
+class FluxNorm:
+    """The L¹ norm of k ∂p/∂x₁."""
+
+
+@dataclass(frozen=True)
+class PressureNorm:
+    """The L² norm of p."""
+
+
+@dataclass(frozen=True)
+class PressureAverages:
+    """The average of p over each box (lower corner, upper corner). A point is a box too."""
+
+    boxes: tuple[tuple[Point, Point], ...]
+    scalar: bool
+
+
+Quantity = Outflow | FluxNorm | PressureNorm | PressureAverages
+
+
+@dataclass(frozen=True)
+class Problem:
+    """With `source` None, the flow cell: head 1 at x₁ = 0, 0 at x₁ = 1, no flow elsewhere.
+
+    Otherwise the constant source f = `source`, and head 0 on the whole boundary.
+    """
+
+    dimension: int
+    source: float | None
+    quantities: Mapping[str, Quantity]
+
+    def grid(self, cells: int) -> Grid:
+        fixed_axes = (0,) if self.source is None else tuple(range(self.dimension))
+        return Grid(self.dimension, cells, fixed_axes)
+
+    def boundary_head(self, x1: np.ndarray) -> np.ndarray:
+        """A function that meets the boundary conditions."""
+        return 1 - x1 if self.source is None else np.zeros_like(x1)
+
+
+class Engine(Protocol):
+    """Solves a problem on one grid."""
+
+    def __call__(self, log_conductivity: np.ndarray) -> Outputs:
+        """The quantities, for fields of shape (batch, cells + 1, …)."""
+
+    def close(self) -> None: ...
+
+
+def outflow_weight(grid: Grid, position: np.ndarray) -> np.ndarray:
+    """ψ at the nodes whose indices along each axis are `position[axis]`.
+
+    It is 1 on the face x₁ = 1 and 0 on other faces of fixed head; a node on several such faces is
+    shared equally, so the flows through all faces add up. Inside, any ψ gives the same outflow for
+    the exact discrete solution, and x₁ is the one that is least sensitive to solver error.
+    """
+    faces = sum(position[axis] % grid.cells == 0 for axis in grid.fixed_axes)
+    on_outlet = position[0] == grid.cells
+    return np.where(faces, on_outlet / np.maximum(faces, 1), position[0] / grid.cells)
+
+
+def average_weights(grid: Grid, lower: Point, upper: Point) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights that give the exact average of a P1 function over a box.
+
+    On this triangulation p(x) is the average over t in (0, 1) of p at the node ⌈n x − t⌉. For one
+    t the axes separate, and in t the weights are piecewise cubic, so two Gauss points are exact.
+    """
+    low, high = np.multiply(lower, grid.cells), np.multiply(upper, grid.cells)
+    spans = [np.arange(np.floor(a), np.ceil(b) + 1) for a, b in zip(low, high, strict=True)]
+    weights = np.zeros([span.size for span in spans])
+    for start, stop in itertools.pairwise(np.unique([0, 1, *low % 1, *high % 1])):
+        for t in start + (stop - start) * (0.5 + np.array([-1, 1]) / np.sqrt(12)):
+            product = np.array((stop - start) / 2)
+            for span, a, b in zip(spans, low, high, strict=True):
+                below = np.clip((span + t - a) / (b - a), 0, 1) if b > a else 1.0 * (span + t >= a)
+                product = np.multiply.outer(product, np.diff(below, prepend=0))
+            weights += product
+    nodes = np.ravel_multi_index(np.ix_(*(span.astype(int) for span in spans)), grid.shape)
+    return nodes.ravel(), weights.ravel()

@@ -1,0 +1,61 @@
+"""What a Darcy model does on every rank before any sampling."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mlmc_hpc.errors import InputError, describe
+from mlmc_hpc.machine import firedrake
+from mlmc_hpc.model import Readiness
+from mlmc_hpc.models.darcy.embedded import solves_directly
+from mlmc_hpc.models.darcy.model import Darcy
+from mlmc_hpc.solvers import ConvergenceError
+
+# Large enough for AMG to have coarse levels, whose options would otherwise go unused.
+_TRIAL_CELLS = {1: 1024, 2: 32, 3: 10}
+
+
+def start_up(model: Darcy, sizes: Sequence[int], is_root: bool) -> Readiness:
+    """Loads Firedrake if a level needs it; rank 0 also tries out the PETSc options."""
+    petsc_solver, unused = "", list(model.petsc_options)
+    if any(map(model.uses_firedrake, sizes)):
+        if not firedrake.is_installed():
+            raise InputError(
+                'model.engine: is "firedrake", but this Python has no Firedrake. Run '
+                "'make firedrake' and source its env.sh, or use engine = \"embedded\"."
+            )
+        firedrake.load()
+        if is_root:
+            petsc_solver, unused = _trial(model)
+
+    def solver(level: int, ranks: int) -> str:
+        if model.uses_firedrake(ranks):
+            return f"firedrake: {petsc_solver}"
+        direct = solves_directly(model.problem.dimension, model.cells << level)
+        return f"embedded: {'cholesky' if direct else 'cg + multigrid'}"
+
+    cause = f"{petsc_solver} does not read it" if petsc_solver else "no level runs on Firedrake"
+    notes = [f"petsc.{name}: is not used, since {cause}." for name in unused]
+    return Readiness(tuple(solver(*each) for each in enumerate(sizes)), tuple(notes))
+
+
+def _trial(model: Darcy) -> tuple[str, list[str]]:
+    from mlmc_hpc.models.darcy.distributed import FiredrakeEngine, fd
+
+    cells = _TRIAL_CELLS[model.problem.dimension]
+    shape = model.problem.grid(cells).shape
+    try:
+        engine = FiredrakeEngine(model.problem, cells, None, model.petsc_options)
+        with np.errstate(all="ignore"):
+            engine(np.sin(np.indices(shape).sum(axis=0))[None])
+    except ConvergenceError as error:
+        raise InputError(
+            f"petsc: these options do not solve even a small, mild problem ({error}). "
+            "Change or remove them."
+        ) from None
+    except fd.PETSc.Error as error:
+        cause = describe(error).splitlines()[-1].removeprefix("[0] ")
+        raise InputError(f"petsc: PETSc rejects these options ({cause}). Correct them.") from None
+    found = engine.solver.describe(), engine.solver.unused_options()
+    engine.close()
+    return found

@@ -1,0 +1,125 @@
+"""A plain Python function as a model."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mlmc_hpc.errors import InputError, ModelError
+from mlmc_hpc.model import Level, Model, Outputs
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+# Enough to hide the cost of a call, and few enough to stay in cache.
+_BATCH_SAMPLES = 2**14
+_BATCH_NORMALS = 2**18
+
+
+class FunctionModel(Model):
+    """The model `simulate(level, xi) -> {name: scalar or array}`, where xi is standard normal.
+
+    inputs      the length of xi, or a function of the level that gives it
+    vectorized  xi has shape (batch, inputs), and each output has the batch as its first axis
+    levels      the number of levels, if the last one is the truth
+    work        a function of the level: the cost of one call, in any unit. With it one seed gives
+                one answer; without it sample counts follow measured time.
+    coarsen     `coarsen(level, xi)` gives the inputs of the partner on level − 1, which must again
+                be independent standard normals. By default they are the leading inputs.
+    """
+
+    def __init__(
+        self,
+        simulate: Callable[[int, np.ndarray], Mapping[str, Any]],
+        inputs: int | Callable[[int], int],
+        *,
+        vectorized: bool = False,
+        levels: int | None = None,
+        work: Callable[[int], float] | None = None,
+        coarsen: Callable[[int, np.ndarray], np.ndarray] | None = None,
+    ) -> None:
+        for name, function in (("simulate", simulate), ("work", work), ("coarsen", coarsen)):
+            if not callable(function) and (function is not None or name == "simulate"):
+                raise InputError(f"{name}: must be a function, not {function!r}")
+        self._simulate, self._inputs, self._vectorized = simulate, inputs, vectorized
+        self._work, self._coarsen = work, coarsen
+        self.levels = None if levels is None else _count("levels", levels)
+        self._input_count(0)
+
+    def build(self, level: int, comm: Intracomm | None) -> Level:
+        return _FunctionLevel(self, level)
+
+    def work(self, level: int) -> float | None:
+        return self._work(level) if self._work else None
+
+    def _input_count(self, level: int) -> int:
+        return _count("inputs", self._inputs(level) if callable(self._inputs) else self._inputs)
+
+
+class _FunctionLevel(Level):
+    def __init__(self, model: FunctionModel, level: int) -> None:
+        self._model, self._level = model, level
+        self.inputs = model._input_count(level)
+        self._coarse_inputs = model._input_count(max(level - 1, 0))
+        self.batch = max(1, min(_BATCH_SAMPLES, _BATCH_NORMALS // self.inputs))
+        if self._coarse_inputs > self.inputs and not model._coarsen:
+            raise ModelError(
+                f"inputs: level {level} takes {self.inputs}, fewer than the "
+                f"{self._coarse_inputs} of level {level - 1}; they must not fall with the level"
+            )
+
+    def evaluate(self, xi: np.ndarray) -> Outputs:
+        return self._run(self._level, xi)
+
+    def evaluate_pair(self, xi: np.ndarray) -> tuple[Outputs, Outputs]:
+        # A copy, made first, in case the function writes into its argument.
+        partner = np.array(self._partner(xi))
+        return self._run(self._level, xi), self._run(self._level - 1, partner)
+
+    def _partner(self, xi: np.ndarray) -> np.ndarray:
+        coarsen, level = self._model._coarsen, self._level
+        if coarsen is None:
+            return xi[:, : self._coarse_inputs]
+        xi = xi.copy()
+        partner = coarsen(level, xi) if self._model._vectorized else [coarsen(level, x) for x in xi]
+        if np.shape(partner) != (len(xi), self._coarse_inputs):
+            raise ModelError(
+                f"coarsen must return the {self._coarse_inputs} inputs of level {level - 1} for "
+                f"each sample, but {len(xi)} samples gave the shape {np.shape(partner)}"
+            )
+        return np.asarray(partner)
+
+    def _run(self, level: int, xi: np.ndarray) -> Outputs:
+        if self._model._vectorized:
+            return self._call(level, xi)
+        rows = [self._call(level, x) for x in xi]
+        try:
+            if any(row.keys() != rows[0].keys() for row in rows):
+                raise ValueError("different names")
+            return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+        except ValueError as error:
+            raise ModelError(
+                f"the outputs on level {level} differ between samples in their names or shapes"
+            ) from error
+
+    def _call(self, level: int, xi: np.ndarray) -> Mapping[str, Any]:
+        outputs = self._model._simulate(level, xi)
+        if not isinstance(outputs, Mapping):
+            raise ModelError(
+                "the model must return a dict of outputs, such as {'q': value}, "
+                f"not {type(outputs).__name__}"
+            )
+        # Copies, in case the function hands out the same buffer every time.
+        return {
+            name: value if isinstance(value, float) else np.array(value)
+            for name, value in outputs.items()
+        }
+
+
+def _count(name: str, value: object) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
+        raise InputError(f"{name}: must be a whole number of at least 1, not {value!r}")
+    return int(value)

@@ -1,0 +1,127 @@
+"""The loop on rank 0 that hands out tasks, collects their results, and ends the run."""
+
+import math
+import signal
+import time
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+from mlmc_hpc.errors import describe
+from mlmc_hpc.parallel.groups import Group
+from mlmc_hpc.parallel.mail import CANCEL, Halt, Mail, News, Report, Stranded
+from mlmc_hpc.parallel.policy import Policy
+from mlmc_hpc.parallel.signals import StopSignals
+from mlmc_hpc.statistics.tally import Segment, Tally
+
+TICK = 0.05  # seconds between looks at the clock, the signals and the run file
+GRACE = 2  # seconds that running samples get to finish once a run must stop
+
+
+class Ending(NamedTuple):
+    """Why a run ends; with no reason, because it is finished."""
+
+    reason: str = ""
+    failed: bool = False
+    signal: int | None = None
+
+
+class Client(Protocol):
+    """The run that a coordinator works for. Any method may raise to end it."""
+
+    def record(self, segment: Segment) -> None: ...
+
+    def advance(self) -> tuple[Sequence[Tally], Sequence[int]] | Ending | None:
+        """New targets and forecasts, the end of the run, or None if nothing has changed."""
+
+    def tick(self) -> None: ...
+
+    def conclude(self, ending: Ending) -> None:
+        """Save the run. Called again if more samples come in afterwards."""
+
+
+class Coordinator:
+    def __init__(
+        self,
+        client: Client,
+        policy: Policy,
+        mail: Mail,
+        signals: StopSignals,
+        deadline: float = math.inf,
+    ) -> None:
+        self._client, self._policy, self._mail = client, policy, mail
+        self._signals, self._deadline = signals, deadline
+        self._led_by: dict[int, Group] = {}
+        self._relayed_signal: int | None = None
+
+    def run(self) -> tuple[Ending, bool]:
+        """How the run ended, and whether all workers are idle; if not, only an abort frees them."""
+        try:
+            ending = self._schedule()
+        except Exception as error:
+            ending = Ending(describe(error), failed=True)
+        for leader in self._led_by:
+            self._mail.order(leader, CANCEL)
+        # Saved before waiting, since a launcher follows SIGTERM with SIGKILL within a second.
+        ending = self._conclude(ending)
+        if self._drain(GRACE if ending.reason else math.inf):
+            ending = self._conclude(ending)
+        return ending, not self._led_by
+
+    def _schedule(self) -> Ending:
+        next_tick = 0.0
+        while True:
+            while step := self._client.advance():
+                if isinstance(step, Ending):
+                    return step
+                self._policy.demand(*step)
+            now = time.monotonic()
+            if now >= next_tick:
+                if ending := self._interruption():
+                    return ending
+                self._client.tick()
+                next_tick = now + TICK
+            for group, task in self._policy.assign(now):
+                self._led_by[group.leader] = group
+                self._mail.order(group.leader, task)
+            if (news := self._mail.next_news(TICK)) and (fault := self._receive(news)):
+                return Ending(fault, failed=True)
+
+    def _receive(self, news: News) -> str:
+        """Returns the fault that it brings, if any."""
+        match news:
+            case Halt(number):
+                self._relayed_signal = number
+                return ""
+            case Report(leader, segment, _):
+                self._policy.finish(self._led_by.pop(leader), segment)
+        assert isinstance(news, Report | Stranded)
+        self._client.record(news.segment)
+        return news.fault
+
+    def _interruption(self) -> Ending | None:
+        if number := self._signals.caught or self._relayed_signal:
+            return Ending(f"stopped by {signal.Signals(number).name}", signal=number)
+        if time.monotonic() >= self._deadline:
+            return Ending("stopped at the time limit")
+        return None
+
+    def _drain(self, seconds: float) -> bool:
+        """Wait for the tasks that are running, and say whether any came in."""
+        running, end = len(self._led_by), time.monotonic() + seconds
+        while self._led_by and time.monotonic() < end:
+            if news := self._mail.next_news(TICK):
+                try:
+                    self._receive(news)
+                except Exception:
+                    continue  # the run has its ending; a resumed one will meet this fault again
+            if isinstance(news, Stranded) or self._interruption():
+                end = min(end, time.monotonic() + GRACE)
+        return len(self._led_by) < running
+
+    def _conclude(self, ending: Ending) -> Ending:
+        try:
+            self._client.conclude(ending)
+        except Exception as error:
+            if not ending.failed:
+                return Ending(describe(error), failed=True)
+        return ending

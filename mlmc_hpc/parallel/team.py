@@ -1,0 +1,78 @@
+"""One rank's side of a group: its communicator, and agreeing on what went wrong."""
+
+from __future__ import annotations
+
+import math
+import traceback
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
+
+import numpy as np
+
+from mlmc_hpc.errors import ModelError, describe
+from mlmc_hpc.parallel.waiting import wait_for
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+T = TypeVar("T")
+
+# Seconds that a failed rank waits for the others before it takes them to be stuck in a collective.
+PATIENCE = 5
+_SUMMARY_LENGTH = 300
+
+
+class Trouble(NamedTuple):
+    """An exception, in a form that can be sent and stored."""
+
+    summary: str
+    details: str
+    fatal: bool  # the model is wrong, not just this sample
+
+    @classmethod
+    def of(cls, error: BaseException) -> Trouble:
+        summary = " ".join(traceback.format_exception_only(error)[-1].split())
+        return cls(summary[:_SUMMARY_LENGTH], describe(error), isinstance(error, ModelError))
+
+
+class StrandedError(Exception):
+    def __init__(self, trouble: Trouble) -> None:
+        super().__init__(trouble.summary)
+        self.trouble = trouble
+
+
+class Team:
+    def __init__(self, comm: Intracomm | None, ranks: tuple[int, ...]) -> None:
+        self.comm, self.ranks = comm, ranks
+        # The model's own collectives may be left half done, so ours need another communicator.
+        self._control = comm.Dup() if comm and comm.size > 1 else None
+
+    def attempt(self, action: Callable[[], T]) -> T | Trouble:
+        """Collective. The action's value, or on every rank the trouble that any of them had."""
+        trouble = None
+        try:
+            value = action()
+        except (Exception, SystemExit) as error:
+            trouble = Trouble.of(error)
+        if self._control is None:
+            return trouble or value
+        anyone_failed = self._any(trouble is not None, PATIENCE if trouble else math.inf)
+        if trouble and anyone_failed is None:
+            raise StrandedError(trouble)
+        return next(filter(None, self._control.allgather(trouble))) if anyone_failed else value
+
+    def any(self, flag: bool) -> bool:
+        """Collective."""
+        return bool(self._any(flag, math.inf)) if self._control else flag
+
+    def close(self) -> None:
+        for comm in (self._control, self.comm):
+            if comm:
+                comm.Free()
+
+    def _any(self, flag: bool, timeout: float) -> bool | None:
+        assert self._control
+        # Attributes, since MPI may still write to them after a timeout.
+        self._buffers = mine, total = np.array([flag], np.intc), np.zeros(1, np.intc)
+        request = self._control.Iallreduce(mine, total)
+        return bool(total[0]) if wait_for(request.Test, timeout) else None

@@ -1,0 +1,80 @@
+"""What every computing rank does: wait for a task, run it with its group, and report."""
+
+from collections.abc import Mapping, Sequence
+
+from mlmc_hpc.errors import ModelError, describe
+from mlmc_hpc.model import Model
+from mlmc_hpc.parallel.backlog import Task
+from mlmc_hpc.parallel.mail import DISMISS, Mail, Report, Stranded
+from mlmc_hpc.parallel.sampler import Sampler
+from mlmc_hpc.parallel.team import StrandedError, Team
+from mlmc_hpc.statistics.tally import Segment
+
+
+class Worker:
+    """A rank is in at most one group of each size, so it builds each level at most once."""
+
+    def __init__(
+        self,
+        model: Model,
+        seed: int,
+        max_failures: int,
+        rank: int,
+        teams: Mapping[int, Team],
+        sizes: Sequence[int],
+    ) -> None:
+        self._model, self._seed, self._max_failures = model, seed, max_failures
+        self._rank, self._teams, self._sizes = rank, teams, sizes
+        self._samplers: dict[int, Sampler] = {}
+
+    def serve(self, mail: Mail) -> None:
+        while (order := mail.next_order()) != DISMISS:
+            if isinstance(order, Task):
+                self._do(order, mail)
+
+    def close(self) -> None:
+        # In one order on all ranks, since closing is collective over each level's group.
+        for level in sorted(self._samplers):
+            self._samplers.pop(level).close()
+
+    def _do(self, task: Task, mail: Mail) -> None:
+        team = self._teams[self._sizes[task.level]]
+        leader, *members = team.ranks
+        leads = self._rank == leader
+        for member in members if leads else []:
+            mail.pass_on(member, task)
+        nothing = Segment(task.level, task.start, task.start)
+        try:
+            if task.level not in self._samplers:
+                self._samplers[task.level] = Sampler(
+                    self._model, self._seed, task.level, team, self._max_failures
+                )
+            # A busy leader is sent nothing but a cancellation.
+            segment = self._samplers[task.level].run(task, lambda: leads and mail.has_order())
+            report = Report(leader, segment)
+        except ModelError as error:
+            report = Report(leader, nothing, str(error))
+        except StrandedError as error:
+            mail.tell(self._stranded(nothing, error))
+            return
+        except BaseException as error:
+            # Such as KeyboardInterrupt: the coordinator must not go on waiting for this task.
+            if leads:
+                mail.tell(Report(leader, nothing, describe(error)))
+            raise
+        if leads:
+            mail.tell(report)
+
+    def _stranded(self, nothing: Segment, error: StrandedError) -> Stranded:
+        segment, what = nothing, f"building level {nothing.level}"
+        if sampler := self._samplers.get(nothing.level):
+            level, start, stop = sampler.attempted
+            what = f"samples {start} to {stop - 1} of level {level}"
+            if stop - start == 1:
+                segment = Segment(level, start, stop, failures={start: error.trouble.summary})
+                what = f"sample {start} of level {level}"
+        return Stranded(
+            segment,
+            f"rank {self._rank} failed in {what}, and left the rest of its group waiting:\n"
+            + error.trouble.details,
+        )

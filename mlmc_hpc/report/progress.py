@@ -1,0 +1,84 @@
+"""Progress: a live display on a terminal, and plain lines in a log."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import TextIO
+
+import numpy as np
+
+from mlmc_hpc.report.text import duration, number, printable, with_error
+from mlmc_hpc.runs.result import Result
+
+
+class LogProgress:
+    """Lines come further apart as a run goes on, so that a week's log stays short."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+        self._began = self._next = time.monotonic()
+
+    def watch(self, result: Callable[[], Result]) -> None:
+        now = time.monotonic()
+        if now >= self._next:
+            self._next = now + min(max((now - self._began) / 4, 2), 600)
+            current = result()
+            counts = " ".join(
+                f"{each.samples + each.failed}/{each.target}" for each in current.levels
+            )
+            print(f"{headline(current)} | samples {counts}", file=self._stream, flush=True)
+
+    def close(self) -> None:
+        pass
+
+
+class LiveProgress:
+    def __init__(self, stream: TextIO) -> None:
+        from rich.console import Console
+        from rich.live import Live
+
+        self._live = Live(console=Console(file=stream), auto_refresh=False, transient=True)
+        self._next = 0.0
+
+    def watch(self, result: Callable[[], Result]) -> None:
+        from rich.console import Group
+        from rich.progress_bar import ProgressBar
+        from rich.table import Table
+        from rich.text import Text
+
+        if time.monotonic() < self._next:
+            return
+        self._next = time.monotonic() + 0.25
+        current = result()
+        bars = Table.grid(padding=(0, 2))
+        for level in current.levels:
+            done = level.samples + level.failed
+            bars.add_row(
+                f"level {level.level}",
+                ProgressBar(level.target, done, width=30),
+                Text(f"{done:,} / {level.target:,}", justify="right"),
+                Text(duration(level.seconds_per_sample), justify="right"),
+            )
+        self._live.start()
+        self._live.update(Group(Text(headline(current)), bars), refresh=True)
+
+    def close(self) -> None:
+        self._live.stop()
+
+
+def progress_on(stream: TextIO) -> LiveProgress | LogProgress:
+    return LiveProgress(stream) if stream.isatty() else LogProgress(stream)
+
+
+def headline(result: Result) -> str:
+    """The time, and the component whose error is largest."""
+    elapsed = f"[{result.wall_seconds:7.1f} s]"
+    if not result.quantities:
+        return f"{elapsed} starting"
+    errors = {name: np.ravel(np.fmax(q.rmse, q.std_error)) for name, q in result.items()}
+    name = max(errors, key=lambda name: np.nan_to_num(errors[name]).max())
+    worst = int(np.argmax(np.nan_to_num(errors[name])))
+    mean, error = np.ravel(result[name].mean)[worst], errors[name][worst]
+    label = printable(name) + (f"[{worst}]" if errors[name].size > 1 else "")
+    bar = f" +/- {number(error, 2)}" if math.isfinite(error) else ""
+    return f"{elapsed} {label} = {with_error(mean, error)}{bar}"

@@ -1,0 +1,71 @@
+"""When and what a run writes to its file."""
+
+import importlib.metadata
+import platform
+import sys
+import time
+
+from mlmc_hpc import __version__
+from mlmc_hpc.errors import RunError
+from mlmc_hpc.estimators.ledger import Ledger
+from mlmc_hpc.runs.job import Job
+from mlmc_hpc.runs.result import Result, to_json
+from mlmc_hpc.store import runfile
+from mlmc_hpc.store.lock import RunLock
+
+SHORTEST_INTERVAL = 2  # seconds
+LARGEST_SHARE = 0.01  # of the time, unless the interval is set
+
+
+def identity(job: Job) -> dict[str, object]:
+    return {"seed": job.settings.seed} | job.identity
+
+
+def software_versions() -> dict[str, str]:
+    versions = {"mlmc_hpc": __version__, "python": platform.python_version()}
+    for name in ("numpy", "scipy", "numba", "h5py", "mpi4py", "petsc4py", "firedrake"):
+        if name in sys.modules or name in ("numpy", "scipy", "numba"):
+            try:
+                versions[name] = importlib.metadata.version(name)
+            except importlib.metadata.PackageNotFoundError:
+                versions[name] = str(getattr(sys.modules.get(name), "__version__", "unknown"))
+    if mpi := sys.modules.get("mpi4py.MPI"):
+        vendor, release = mpi.get_vendor()
+        versions["mpi"] = f"{vendor} {'.'.join(map(str, release))}"
+    return versions
+
+
+class Checkpoints:
+    def __init__(self, job: Job, lock: RunLock) -> None:
+        self._path, self._lock = lock.run_file, lock
+        self._interval = job.settings.run.checkpoint_seconds
+        study = job.settings.model_dump(mode="json")
+        model = {"levels": job.model.levels, "parallel": job.model.parallel}
+        self._record = runfile.RunRecord(
+            study, identity(job), model, software_versions(), job.revision
+        )
+        self._next = 0.0
+
+    def due(self) -> bool:
+        return time.monotonic() >= self._next
+
+    def save(self, ledger: Ledger, result: Result) -> None:
+        began = time.monotonic()
+        record = self._record
+        record.layout, record.tallies, record.result = (
+            ledger.layout,
+            ledger.tallies,
+            to_json(result),
+        )
+        self._lock.confirm()
+        try:
+            runfile.write(self._path, record)
+        except OSError as error:
+            raise RunError(
+                f"cannot write the checkpoint {self._path}: {error.strerror}. The one before it "
+                "is intact; mend the cause and run again to resume from there."
+            ) from None
+        spent = time.monotonic() - began
+        self._next = time.monotonic() + (
+            self._interval or max(SHORTEST_INTERVAL, spent / LARGEST_SHARE)
+        )

@@ -1,0 +1,26 @@
+"""Everything that defines one run."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from mlmc_hpc.model import Model, Readiness
+from mlmc_hpc.runs.settings import Settings
+
+
+@dataclass(frozen=True)
+class Job:
+    model: Model
+    settings: Settings
+    output: Path | None = None
+    # Dotted keys that decide what a sample is, besides the seed. A run file accepts no others.
+    identity: dict[str, Any] = field(default_factory=dict)
+    # Changes whenever the model's code does; empty if that cannot be known.
+    revision: str = ""
+    # The command that reruns a sample, without --level and --index.
+    sample_command: str = ""
+    # How to make the coarsest levels smaller.
+    size_key: str = "the model's size"
+    # Called on every rank before any sampling, with each level's group size and whether on rank 0.
+    start_up: Callable[[Sequence[int], bool], Readiness] = lambda sizes, is_root: Readiness()

@@ -1,0 +1,133 @@
+"""Predicting a run from a pilot, by simulating it on the pilot's statistics and timings."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlmc_hpc.errors import InputError
+from mlmc_hpc.estimators.base import LevelData
+from mlmc_hpc.estimators.ledger import Ledger
+from mlmc_hpc.estimators.survey import Survey
+from mlmc_hpc.parallel.backlog import LONGEST_TASK, MESSAGE_SECONDS, Task
+from mlmc_hpc.parallel.groups import Nodes
+from mlmc_hpc.parallel.policy import Policy
+from mlmc_hpc.parallel.simulation import simulate
+from mlmc_hpc.runs.job import Job
+from mlmc_hpc.runs.sizing import Machine, fit
+from mlmc_hpc.statistics.moments import Moments
+from mlmc_hpc.statistics.tally import DIFFERENCE, Tally
+
+SPEEDUP_PER_DOUBLING = 1.8  # assumed, where a group's size differs from the pilot's
+_TASKS_PER_RANK = 10  # longer tasks than a real run's keep the simulation of a long one short
+
+
+@dataclass(frozen=True)
+class PlannedLevel:
+    level: int
+    samples: int
+    ranks: int
+    seconds_per_sample: float
+    extrapolated: bool
+
+
+@dataclass(frozen=True)
+class Plan:
+    tolerance: float
+    ranks: int
+    converges: bool
+    wall_seconds: float
+    core_hours: float
+    efficiency: float  # the share of the core-hours that goes into the estimate's samples
+    levels: list[PlannedLevel]
+    warnings: list[str]
+
+
+def plan(
+    job: Job, pilot: Sequence[Tally], costs: Sequence[float], nodes: Nodes, memory_per_rank: float
+) -> Plan:
+    """`costs` are those by which the pilot planned its samples."""
+    tolerance, ranks = job.settings.estimator.tolerance, sum(map(len, nodes))
+    assert tolerance
+    if len(pilot) < min(3, job.model.levels or 3) or any(t.moments.count < 2 for t in pilot):
+        raise InputError("the pilot needs three levels with two samples each: run it further")
+    sizing = fit(job, Machine(ranks, memory_per_rank))
+    sizes = sizing.arrangement.sizes
+    workload = _Extrapolation(pilot, costs, len(sizes), job.model.levels)
+
+    def run(nodes: Nodes, longest_task: float, message_seconds: float) -> tuple[Ledger, float]:
+        ledger = Ledger(sizing.estimator, workload.costs, sizes)
+        policy = Policy(sizing.arrangement.groups(nodes), sizes, longest_task)
+        return ledger, simulate(ledger, policy, workload, message_seconds).makespan
+
+    # The counts do not depend on the machine, so the smallest one that will do finds them fast.
+    ledger, _ = run([range(max(sizes) + sizing.arrangement.dedicated)], math.inf, 0)
+    levels = [
+        PlannedLevel(n, tally.target, sizes[n], workload.seconds(n, sizes[n]), n >= len(pilot))
+        for n, tally in enumerate(ledger.tallies)
+    ]
+    work = sum(level.samples * level.ranks * level.seconds_per_sample for level in levels)
+    _, makespan = run(nodes, max(work / ranks / _TASKS_PER_RANK, LONGEST_TASK), MESSAGE_SECONDS)
+
+    converges = bool(np.all(sizing.estimator.assess(ledger.levels()).rmse <= tolerance))
+    warnings = list(sizing.notes)
+    if not converges:
+        warnings.append(f"Level {len(levels) - 1}, the finest allowed, leaves too large a bias.")
+    if any(level.ranks != pilot[min(level.level, len(pilot) - 1)].ranks for level in levels):
+        warnings.append(
+            "Group sizes differ from the pilot's: the times assume its solver, running "
+            f"{SPEEDUP_PER_DOUBLING} times as fast with each doubling of a group."
+        )
+    core_seconds = makespan * ranks
+    return Plan(
+        tolerance,
+        ranks,
+        converges,
+        makespan,
+        core_seconds / 3600,
+        work / core_seconds,
+        levels,
+        warnings,
+    )
+
+
+class _Extrapolation:
+    """Every sample takes its level's mean time, and statistics carry no noise."""
+
+    def __init__(
+        self, pilot: Sequence[Tally], costs: Sequence[float], levels: int, exact: int | None
+    ) -> None:
+        def survey(costs: Sequence[float]) -> Survey:
+            differences = (tally.moments[DIFFERENCE] for tally in pilot)
+            return Survey(list(map(LevelData, differences, costs)), exact)
+
+        extra, planned = max(levels - len(pilot), 0), survey(costs)
+        self.costs = list(planned.extended_costs(extra))
+        self._means = planned.extended_means(extra)
+        self._variances = planned.extended_variances(planned.variances, extra)
+        serial = [tally.timing.seconds_per_sample * _speedup(tally.ranks) for tally in pilot]
+        self._serial_seconds = survey(serial).extended_costs(extra)
+        # The first batch's excess, as for compiling, is part of getting started.
+        self._build_seconds = [
+            max(t.build_seconds + t.cold_seconds - t.cold_samples * t.seconds_per_sample, 0)
+            / max(t.builds, 1)
+            for t in (tally.timing for tally in pilot)
+        ]
+        growth = self._serial_seconds[len(pilot) :] / serial[-1]
+        self._build_seconds += list(min(self._build_seconds) * growth)
+
+    def seconds(self, level: int, ranks: int) -> float:
+        return float(self._serial_seconds[level]) / _speedup(ranks)
+
+    def run(self, task: Task, ranks: int) -> tuple[float, Moments]:
+        count, variance = task.stop - task.start, self._variances[task.level]
+        table = [self._means[task.level], count * variance, 0 * variance, 3 * count * variance**2]
+        return count * self.seconds(task.level, ranks), Moments(count, np.array(table)[:, None])
+
+    def build_seconds(self, level: int) -> float:
+        return self._build_seconds[level]
+
+
+def _speedup(ranks: int) -> float:
+    return float(SPEEDUP_PER_DOUBLING ** math.log2(ranks))

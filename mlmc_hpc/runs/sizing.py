@@ -1,0 +1,155 @@
+"""Fitting a job to its machine: the finest level, each level's group size, and rank 0's role."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from mlmc_hpc.errors import InputError
+from mlmc_hpc.estimators.base import Estimator
+from mlmc_hpc.estimators.mlmc import FIRST_LEVELS, AdaptiveMLMC, FixedMLMC
+from mlmc_hpc.machine.memory import GIB, node_memory
+from mlmc_hpc.parallel.scheduler import Arrangement
+from mlmc_hpc.runs.job import Job
+
+DEFAULT_MAX_LEVEL = 10
+DEDICATED_FROM = 64  # ranks, of which one is then under 2%
+
+
+@dataclass(frozen=True)
+class Machine:
+    ranks: int
+    memory_per_rank: float
+    allows_threads: bool = True
+
+
+@dataclass(frozen=True)
+class Sizing:
+    estimator: Estimator
+    arrangement: Arrangement
+    notes: tuple[str, ...]
+    short_of_memory: bool  # memory, not max_level, bounds the finest level
+
+
+def fit(job: Job, machine: Machine, stored_levels: int = 0) -> Sizing:
+    wanted, certain = _level_counts(job, stored_levels)
+    mode = job.settings.parallel.coordinator
+    dedicated = machine.ranks > 1 and (mode == "dedicated" or not machine.allows_threads)
+    notes: list[str] = []
+    choices = _size_choices(job, wanted, machine.ranks - dedicated, dedicated, notes)
+    limit = (job.settings.parallel.memory_per_rank or 0) * GIB or machine.memory_per_rank
+
+    # A rank may come to hold every level at once.
+    sizes: list[int] = []
+    held = 0.0
+    for level in range(wanted):
+        needs = {size: held + job.model.memory(level, size) for size in choices(level)}
+        size = next((size for size, need in needs.items() if need <= limit), None)
+        if size is None:
+            shortage = _shortage(level, min(needs.values()), limit)
+            if level < certain:
+                raise InputError(_memory_refusal(job, level, shortage))
+            if job.settings.estimator.max_level is not None:
+                notes.append(
+                    f"estimator.max_level: {shortage}, so this run goes no finer than level "
+                    f"{level - 1}. To go on from there, {_MORE_MEMORY}."
+                )
+            break
+        sizes.append(size)
+        held = needs[size]
+
+    if mode == "auto" and machine.ranks >= max(DEDICATED_FROM, 8 * max(sizes)):
+        dedicated = True
+    goal = job.settings.estimator
+    estimator: Estimator = (
+        AdaptiveMLMC(goal.tolerance, len(sizes) - 1, job.model.levels)
+        if goal.tolerance
+        else FixedMLMC(tuple(goal.samples or ()), job.model.levels)
+    )
+    return Sizing(
+        estimator, Arrangement(tuple(sizes), dedicated), tuple(notes), len(sizes) < wanted
+    )
+
+
+def declared_costs(job: Job, levels: int) -> list[float] | None:
+    """The work of one sample of each level, partner included; None to use measured time."""
+    if job.settings.estimator.cost == "measured" or job.model.work(0) is None:
+        return None
+    work = [0.0]
+    for level in range(levels):
+        value = job.model.work(level)
+        if value is None or not 0 < value < math.inf:
+            raise InputError(f"work: must be positive and finite, but is {value} on level {level}")
+        work.append(float(value))
+    return [work[level] + work[level + 1] for level in range(levels)]
+
+
+_MORE_MEMORY = "run fewer ranks per node, or raise parallel.ranks_per_sample"
+
+
+def require_memory_alone(job: Job, level: int) -> None:
+    """For one process that has its node to itself."""
+    if (need := job.model.memory(level, 1)) > (limit := node_memory()):
+        raise InputError(f"--level: {_shortage(level, need, limit)}. Use a larger machine.")
+
+
+def _shortage(level: int, need: float, limit: float) -> str:
+    return (
+        f"level {level} needs about {need / GIB:.3g} GiB of memory per rank, "
+        f"and there are {limit / GIB:.3g} GiB"
+    )
+
+
+def _memory_refusal(job: Job, level: int, shortage: str) -> str:
+    if level >= FIRST_LEVELS and job.settings.estimator.samples:
+        return f"estimator.samples: {shortage}. Use at most {level} levels, {_MORE_MEMORY}."
+    return f"{job.size_key}: {shortage}. Lower it, {_MORE_MEMORY}."
+
+
+def _level_counts(job: Job, stored: int) -> tuple[int, int]:
+    """The number of levels that the run may use, and the number that it is sure to."""
+    goal, exact = job.settings.estimator, job.model.levels
+    if exact and stored > exact:
+        raise InputError(f"levels: the model has {exact}, but the run file holds {stored}")
+    if goal.samples:
+        if exact and len(goal.samples) > exact:
+            raise InputError(
+                f"estimator.samples: has {len(goal.samples)} entries, but the model has only "
+                f"{exact} levels; shorten it"
+            )
+        wanted = certain = len(goal.samples)
+    else:
+        wanted = exact or DEFAULT_MAX_LEVEL + 1
+        if goal.max_level is not None:
+            wanted = min(goal.max_level + 1, exact or goal.max_level + 1)
+        certain = min(exact or FIRST_LEVELS, wanted)
+    return max(wanted, stored), max(certain, stored)
+
+
+def _size_choices(
+    job: Job, levels: int, workers: int, dedicated: bool, notes: list[str]
+) -> Callable[[int], list[int]]:
+    """For each level, the group sizes to try in turn until one has the memory."""
+    listed = job.settings.parallel.ranks_per_sample
+    largest = max(listed[:levels]) if listed else 1
+    if largest > workers:
+        aside = ", since rank 0 only coordinates" if dedicated else ""
+        raise InputError(
+            f"parallel.ranks_per_sample: asks for groups of {largest} ranks, but the job has "
+            f"{workers} to compute with{aside}. Start it with 'mpiexec -n {largest + dedicated}' "
+            "or more, or use smaller groups."
+        )
+    if not job.model.parallel:
+        if largest > 1:
+            notes.append(
+                "parallel.ranks_per_sample: ranks cannot share a sample of this model (for Darcy "
+                "flow that takes Firedrake), so each runs samples of its own."
+            )
+        return lambda level: [1]
+    if listed:
+        return lambda level: [listed[min(level, len(listed) - 1)]]
+    # Powers of two nest without a rest; the whole job is the last resort.
+    powers = [2**k for k in range(workers.bit_length())]
+    return lambda level: [
+        *(size for size in powers if 2 * size > min(job.model.preferred_ranks(level), workers)),
+        workers,
+    ]

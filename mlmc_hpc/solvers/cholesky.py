@@ -1,0 +1,110 @@
+"""Sparse LDLᵀ factorisation of many matrices of one pattern, one matrix per SIMD lane."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mlmc_hpc.machine.jit import kernel
+from mlmc_hpc.solvers.grid import Grid
+from mlmc_hpc.solvers.lanes import LANES, aligned_zeros, load, splat, store
+from mlmc_hpc.solvers.symbolic import Pattern, analyse
+
+
+class Workspace(NamedTuple):
+    """Arrays laid out [entry, lane]."""
+
+    coefficients: np.ndarray
+    factor: np.ndarray  # L, with 1 / D on its diagonal
+    pivots: np.ndarray  # D
+    vector: np.ndarray
+
+
+class LaneCholesky:
+    """Solves A u = load on a grid directly, for a batch of operators."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.pattern = analyse(grid)
+        unknowns = self.pattern.nodes.size
+        sizes = (grid.dimension * grid.nodes, self.pattern.rows.size, unknowns, unknowns)
+        self.workspace = Workspace(*(aligned_zeros(size * LANES) for size in sizes))
+
+    def solve(self, conductance: np.ndarray, source: np.ndarray) -> np.ndarray:
+        """u of shape (batch, nodes), zero on fixed nodes, for conductances (batch, axes, nodes)."""
+        solution = np.zeros(source.shape)
+        coefficients = conductance.reshape(len(source), -1)
+        _solve(self.pattern, self.workspace, coefficients, source, solution)
+        return solution
+
+
+@kernel
+def _solve(
+    pattern: Pattern,
+    work: Workspace,
+    coefficients: np.ndarray,
+    source: np.ndarray,
+    solution: np.ndarray,
+) -> None:
+    for first in range(0, len(source), LANES):
+        chunk = slice(first, first + LANES)
+        factorise(pattern, work, coefficients[chunk])
+        substitute(pattern, work, source[chunk], solution[chunk])
+
+
+@kernel
+def factorise(pattern: Pattern, work: Workspace, coefficients: np.ndarray) -> None:
+    """Assemble and factorise up to LANES matrices, column by column from the left."""
+    starts, rows, factor, column = pattern.starts, pattern.rows, work.factor, work.vector
+    for lane in range(LANES):
+        # Spare lanes repeat the last matrix, which keeps slow NaNs and denormals out of them.
+        values = coefficients[min(lane, len(coefficients) - 1)]
+        for i in range(values.size):
+            work.coefficients[i * LANES + lane] = values[i]
+
+    for j in range(pattern.nodes.size):
+        for entry in range(starts[j], starts[j + 1]):
+            store(column, rows[entry] * LANES, splat(0.0))
+        for term in range(pattern.term_starts[j], pattern.term_starts[j + 1]):
+            at, coefficient = pattern.terms[term, 0] * LANES, pattern.terms[term, 1] * LANES
+            value = splat(pattern.weights[term]) * load(work.coefficients, coefficient)
+            store(column, at, load(column, at) + value)
+
+        for update in range(pattern.update_starts[j], pattern.update_starts[j + 1]):
+            k, first = pattern.updates[update, 0], pattern.updates[update, 1]
+            multiplier = load(factor, first * LANES) * load(work.pivots, k * LANES)
+            for entry in range(first, starts[k + 1]):
+                at = rows[entry] * LANES
+                store(column, at, load(column, at) - multiplier * load(factor, entry * LANES))
+
+        pivot = load(column, j * LANES)
+        inverse = splat(1.0) / pivot
+        store(work.pivots, j * LANES, pivot)
+        store(factor, starts[j] * LANES, inverse)
+        for entry in range(starts[j] + 1, starts[j + 1]):
+            store(factor, entry * LANES, inverse * load(column, rows[entry] * LANES))
+
+
+@kernel
+def substitute(pattern: Pattern, work: Workspace, source: np.ndarray, solution: np.ndarray) -> None:
+    """Solve with the factorised matrices, writing the free nodes of `solution`."""
+    starts, rows, nodes = pattern.starts, pattern.rows, pattern.nodes
+    factor, x = work.factor, work.vector
+    for j in range(nodes.size):
+        store(x, j * LANES, splat(0.0))
+    for lane in range(len(source)):
+        for j in range(nodes.size):
+            x[j * LANES + lane] = source[lane, nodes[j]]
+
+    for j in range(nodes.size):
+        known = load(x, j * LANES)
+        for entry in range(starts[j] + 1, starts[j + 1]):
+            at = rows[entry] * LANES
+            store(x, at, load(x, at) - known * load(factor, entry * LANES))
+    for j in range(nodes.size - 1, -1, -1):
+        value = load(x, j * LANES) * load(factor, starts[j] * LANES)
+        for entry in range(starts[j] + 1, starts[j + 1]):
+            value -= load(factor, entry * LANES) * load(x, rows[entry] * LANES)
+        store(x, j * LANES, value)
+
+    for lane in range(len(source)):
+        for j in range(nodes.size):
+            solution[lane, nodes[j]] = x[j * LANES + lane]

@@ -1,0 +1,86 @@
+"""What all Cholesky factorisations on one grid share: the order and the sparsity pattern."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from mlmc_hpc.solvers.grid import Grid
+
+
+class Pattern(NamedTuple):
+    """The factor L by columns, in elimination order. Each `*starts` delimits the columns."""
+
+    nodes: np.ndarray  # the grid node of each unknown
+    starts: np.ndarray
+    rows: np.ndarray  # ascending, so the diagonal comes first
+    term_starts: np.ndarray
+    terms: np.ndarray  # (i, e): A[i, j] += weight · coefficient[e]
+    weights: np.ndarray
+    update_starts: np.ndarray
+    updates: np.ndarray  # (k, entry): L[j, k] is nonzero, and stored at `entry`
+
+
+def analyse(grid: Grid) -> Pattern:
+    numbers = np.arange(grid.nodes)
+    # A chain has no fill in its own order.
+    order = numbers if grid.dimension == 1 else _nested_dissection(numbers.reshape(grid.shape))
+    nodes = order[grid.free[order]]
+    columns = np.arange(nodes.size + 1)
+
+    term_columns, term_rows, coefficients, weights = _matrix_terms(grid, nodes)
+    term_starts = np.searchsorted(term_columns, columns)
+    structure = _fill(term_rows.tolist(), term_starts.tolist())
+    starts = np.cumsum([0, *map(len, structure)])
+    rows = np.fromiter(itertools.chain.from_iterable(structure), int)
+
+    entry_columns = np.repeat(columns[:-1], np.diff(starts))
+    below = np.flatnonzero(rows > entry_columns)
+    by_row = below[np.argsort(rows[below], kind="stable")]
+    # Unsigned indices spare the kernels a test for negative ones.
+    return Pattern(
+        nodes.astype(np.uint32),
+        starts.astype(np.uint32),
+        rows.astype(np.uint32),
+        term_starts.astype(np.uint32),
+        np.column_stack([term_rows, coefficients]).astype(np.uint32),
+        weights.astype(float),
+        np.searchsorted(rows[by_row], columns).astype(np.uint32),
+        np.column_stack([entry_columns[by_row], by_row]).astype(np.uint32),
+    )
+
+
+def _nested_dissection(block: np.ndarray) -> np.ndarray:
+    """The two halves of a block of nodes, and then the plane that separates them."""
+    axis = int(np.argmax(block.shape))
+    if block.shape[axis] < 3:
+        return block.ravel()
+    middle = block.shape[axis] // 2
+    low, plane, high = np.split(block, [middle, middle + 1], axis)
+    return np.concatenate([_nested_dissection(low), _nested_dissection(high), plane.ravel()])
+
+
+def _matrix_terms(grid: Grid, nodes: np.ndarray) -> np.ndarray:
+    """Rows (column, row, coefficient, weight) for the lower triangle of A, sorted by column."""
+    unknown = np.full(grid.nodes, -1)
+    unknown[nodes] = np.arange(nodes.size)
+    parts = []
+    for axis, stride in enumerate(grid.strides):
+        tails = np.flatnonzero(grid.position(axis) < grid.cells)
+        low, high = np.sort([unknown[tails], unknown[tails + stride]], axis=0)
+        edges, one = axis * grid.nodes + tails, np.ones_like(tails)
+        parts += [[low, low, edges, one], [high, high, edges, one], [low, high, edges, -one]]
+    terms = np.concatenate(parts, axis=1)
+    terms = terms[:, terms[0] >= 0]
+    return terms[:, np.argsort(terms[0], kind="stable")]
+
+
+def _fill(rows: list[int], starts: list[int]) -> list[list[int]]:
+    """The rows of each column of L: its own, and those of its children in the elimination tree."""
+    pending = [set(rows[start:stop]) for start, stop in itertools.pairwise(starts)]
+    structure = []
+    for column in pending:
+        structure.append(sorted(column))
+        if below := structure[-1][1:]:
+            pending[below[0]].update(below)
+    return structure

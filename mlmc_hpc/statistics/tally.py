@@ -1,0 +1,135 @@
+"""What is known of one level, in memory that does not grow with the number of samples."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mlmc_hpc.statistics.layout import Layout
+from mlmc_hpc.statistics.moments import Moments
+from mlmc_hpc.statistics.ranges import Ranges, rung_above, rung_below
+
+# A level's moments are those of an array (3, components) with these rows. On level 0 coarse is 0.
+DIFFERENCE, FINE, COARSE = range(3)
+
+
+@dataclass(frozen=True)
+class Timing:
+    """Wall time of one group.
+
+    The first batch after a build is cold: it pays for compilation and for filling caches.
+    """
+
+    samples: int = 0
+    seconds: float = 0
+    cold_samples: int = 0
+    cold_seconds: float = 0
+    builds: int = 0
+    build_seconds: float = 0
+
+    def __add__(self, other: Timing) -> Timing:
+        return Timing(*(value + getattr(other, name) for name, value in vars(self).items()))
+
+    @property
+    def seconds_per_sample(self) -> float:
+        if self.samples:
+            return self.seconds / self.samples
+        return self.cold_seconds / self.cold_samples if self.cold_samples else math.nan
+
+
+@dataclass(frozen=True)
+class Segment:
+    """The samples [start, stop) of one level. The moments leave out those that failed."""
+
+    level: int
+    start: int
+    stop: int
+    moments: Moments = field(default_factory=Moments)
+    timing: Timing = field(default_factory=Timing)
+    layout: Layout | None = None
+    failures: dict[int, str] = field(default_factory=dict)
+    witness: np.ndarray | None = None  # the outputs of sample 0, if it is among them
+    traceback: str = ""  # of the last sample that raised
+
+    def __add__(self, later: Segment) -> Segment:
+        """This segment and the one that follows it."""
+        if self.layout and later.layout:
+            self.layout.require_same(later.layout, self.level)
+        return Segment(
+            self.level,
+            self.start,
+            later.stop,
+            self.moments + later.moments,
+            self.timing + later.timing,
+            self.layout or later.layout,
+            self.failures | later.failures,
+            later.witness if self.witness is None else self.witness,
+            later.traceback or self.traceback,
+        )
+
+
+@dataclass
+class Tally:
+    """The estimate uses the samples below `target`, whichever order they finish in.
+
+    Idle ranks run samples beyond the target. These wait in `ahead`, in one bin per rung of the
+    ladder of counts, until a target takes them in. So they never change a decision.
+    """
+
+    target: int = 0
+    done: Ranges = field(default_factory=Ranges)
+    moments: Moments = field(default_factory=Moments)
+    ahead: dict[int, Moments] = field(default_factory=dict)
+    failures: dict[int, str] = field(default_factory=dict)
+    timing: Timing = field(default_factory=Timing)
+    ranks: int = 1
+    witness: np.ndarray | None = None
+
+    @property
+    def complete(self) -> bool:
+        return self.done.first_gap()[0] >= self.target
+
+    @property
+    def failed(self) -> list[int]:
+        """The failed samples that the estimate should have used."""
+        return sorted(index for index in self.failures if index < self.target)
+
+    def add(self, segment: Segment) -> None:
+        """A segment lies wholly below the target, or beyond it and between two rungs."""
+        self.done.add(segment.start, segment.stop)
+        self.failures |= segment.failures
+        self.timing += segment.timing
+        if segment.witness is not None:
+            self.witness = segment.witness
+        if segment.stop <= self.target:
+            self.moments += segment.moments
+        else:
+            rung = rung_above(segment.stop)
+            self.ahead[rung] = self.ahead.get(rung, Moments()) + segment.moments
+
+    def raise_target(self, target: int) -> None:
+        if target <= self.target:
+            return
+        split = rung_above(target)
+        if split != target and self.ahead.pop(split, None) is not None:
+            # Moments cannot be taken apart, so a bin that the target cuts is sampled again.
+            self._forget(max(self.target, rung_below(target)), split)
+        self.target = target
+        for rung in sorted(rung for rung in self.ahead if rung <= target):
+            self.moments += self.ahead.pop(rung)
+
+    def trim_target(self) -> None:
+        """Ask only for what is needed to make a contiguous range of the samples in use."""
+        stops = [stop for start, stop in self.done if start < self.target]
+        self.target = min(self.target, max([2, *stops]))
+
+    def retry_failures(self) -> None:
+        for index in self.failures:
+            self.done.remove(index, index + 1)
+        self.failures = {}
+
+    def _forget(self, start: int, stop: int) -> None:
+        self.done.remove(start, stop)
+        self.failures = {i: text for i, text in self.failures.items() if not start <= i < stop}

@@ -1,0 +1,135 @@
+"""One job at a time on a run file.
+
+The holder keeps an `flock` on RUN.h5.lock, which dies with it. Cluster file systems may not share
+such locks between nodes, or have none, so it also writes its name there and touches the file as a
+heartbeat.
+"""
+
+import contextlib
+import fcntl
+import json
+import os
+import socket
+import threading
+import time
+from pathlib import Path
+from typing import NamedTuple, Self
+
+from mlmc_hpc.errors import InputError, RunError
+
+HEARTBEAT = 1  # seconds between touches
+SILENCE = 20  # seconds without one, after which a holder that cannot be asked counts as dead
+
+
+class Holder(NamedTuple):
+    host: str
+    pid: int
+
+
+class RunLock:
+    def __init__(self, run_file: Path) -> None:
+        # Two names for one file must find one lock, and a checkpoint must not replace a link.
+        self.run_file = Path(os.path.realpath(run_file))
+        self._path = Path(f"{self.run_file}.lock")
+        self._me = Holder(socket.gethostname(), os.getpid())
+        self._released = threading.Event()
+
+    def __enter__(self) -> Self:
+        while True:
+            self._descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o666)
+            try:
+                if self._take():
+                    threading.Thread(target=self._beat, name="heartbeat", daemon=True).start()
+                    return self
+            except BaseException:
+                os.close(self._descriptor)
+                raise
+            os.close(self._descriptor)
+
+    def __exit__(self, *_: object) -> None:
+        if not self._released.is_set():
+            self._released.set()
+            with contextlib.suppress(OSError):
+                if self._holder() == self._me:
+                    self._path.unlink()
+            os.close(self._descriptor)
+
+    def confirm(self) -> None:
+        """Call before writing: a job that was frozen for long may have lost the lock."""
+        holder = self._holder()
+        if holder and holder != self._me:
+            raise RunError(f"process {holder.pid} on {holder.host} has taken over {self.run_file}")
+
+    def seems_held(self) -> bool:
+        """A guess for a reader, which takes no lock and does not wait."""
+        holder = self._holder()
+        if holder and holder.host == self._me.host:
+            return _exists(holder.pid)
+        return holder is not None and time.time() - self._heartbeat() < SILENCE
+
+    def _take(self) -> bool:
+        """False if the last holder removed the file while we were opening it."""
+        try:
+            fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            locked = True
+        except BlockingIOError:
+            raise self._refusal() from None
+        except OSError:  # this file system has no locks
+            locked = False
+        holder = self._holder()
+        if holder:
+            here = holder.host == self._me.host
+            dead = here and (locked or not _exists(holder.pid))
+            if not dead and self._hears_heartbeat():
+                raise self._refusal()
+        with contextlib.suppress(FileNotFoundError):
+            if os.path.samestat(os.fstat(self._descriptor), self._path.stat()):
+                os.ftruncate(self._descriptor, 0)
+                os.write(self._descriptor, json.dumps(self._me).encode())
+                os.fsync(self._descriptor)
+                return True
+        return False
+
+    def _beat(self) -> None:
+        while not self._released.wait(HEARTBEAT):
+            with contextlib.suppress(OSError):
+                os.utime(self._path)
+
+    def _hears_heartbeat(self) -> bool:
+        """Listens for a change, since the clocks of two nodes may differ by minutes."""
+        first = self._heartbeat()
+        end = time.monotonic() + (SILENCE if time.time() - first < 3600 else 0)
+        while time.monotonic() < end and self._heartbeat() == first:
+            time.sleep(HEARTBEAT / 4)
+        return self._heartbeat() not in (first, 0)
+
+    def _heartbeat(self) -> float:
+        try:
+            with self._path.open() as stream:  # opening makes NFS refresh the attributes
+                return os.fstat(stream.fileno()).st_mtime
+        except OSError:
+            return 0
+
+    def _holder(self) -> Holder | None:
+        try:
+            host, pid = json.loads(self._path.read_bytes())
+            return Holder(str(host), int(pid))
+        except (OSError, ValueError, TypeError):
+            return None
+
+    def _refusal(self) -> InputError:
+        holder = self._holder()
+        who = f" (process {holder.pid} on {holder.host})" if holder else ""
+        return InputError(
+            f"{self.run_file} is in use by another job{who}: wait for it, or choose another output"
+        )
+
+
+def _exists(pid: int) -> bool:
+    try:
+        os.kill(pid, 0)
+    except PermissionError:
+        return True
+    except (OSError, OverflowError):
+        return False
+    return True

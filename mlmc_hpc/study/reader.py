@@ -1,0 +1,76 @@
+"""Reading a study file, in whatever encoding an editor saved it, and applying `--set`."""
+
+import codecs
+import re
+import tomllib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from mlmc_hpc.errors import InputError
+from mlmc_hpc.study.schema import Study
+from mlmc_hpc.study.validation import validate
+
+LARGEST_FILE = 2**20
+
+# Setting one of these on the command line takes the place of the other in the file.
+_ALTERNATIVES = {"estimator.tolerance": "samples", "estimator.samples": "tolerance"}
+
+
+def read_study(path: Path, overrides: Sequence[str] = ()) -> Study:
+    try:
+        with path.open("rb") as stream:
+            content = stream.read(LARGEST_FILE + 1)
+    except OSError as error:
+        raise InputError(f"cannot read the study file {path}: {error.strerror}") from None
+    if content.startswith(b"\x89HDF"):
+        raise InputError(f"{path} is a run file: give the study file (TOML) that it came from")
+    if len(content) > LARGEST_FILE:
+        raise InputError(f"{path} is larger than the 1 MiB that a study file may have")
+    try:
+        document = tomllib.loads(_decode(path, content))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from None
+    return validate(Study, override(document, overrides))
+
+
+def override(document: dict[str, Any], assignments: Sequence[str]) -> dict[str, Any]:
+    for assignment in assignments:
+        key, equals, text = (part.strip() for part in assignment.partition("="))
+        *sections, name = key.split(".")
+        if not (equals and name and all(sections)):
+            raise InputError(f"--set {assignment}: write KEY=VALUE, as in field.variance=2")
+        table = document
+        for section in sections:
+            table = table.setdefault(section, {})
+            if not isinstance(table, dict):
+                raise InputError(f"--set {key}: {section} is a value, and has no keys")
+        table[name] = _value(key, text)
+        table.pop(_ALTERNATIVES.get(key, ""), None)
+    return document
+
+
+def _value(key: str, text: str) -> Any:
+    """A TOML value; or a bare string, since a shell takes the quotes off."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (tomllib.TOMLDecodeError, RecursionError):
+        if text.startswith(("[", "{")):
+            raise InputError(f"--set {key}: {text} is not a TOML list or table") from None
+        return text
+
+
+def _decode(path: Path, content: bytes) -> str:
+    encoding = "utf-8-sig"
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in content[:2]:
+        encoding = "utf-16-le" if content[0] else "utf-16-be"
+    text = re.sub(r"\r\n?", "\n", content.decode(encoding, errors="replace"))
+    # A legacy code page cannot be told from another, but in a comment that does not matter.
+    for number, line in enumerate(text.split("\n"), 1):
+        if "\ufffd" in line.partition("#")[0]:
+            raise InputError(f"{path}, line {number}: is not Unicode text; save the file as UTF-8")
+    return text

@@ -1,0 +1,48 @@
+"""Loading a user's model from `target = "file.py:name"`."""
+
+import hashlib
+import importlib.util
+import sys
+from pathlib import Path
+
+from mlmc_hpc.errors import InputError, describe
+from mlmc_hpc.machine import firedrake
+from mlmc_hpc.model import Model
+
+
+def load_target(target: str, directory: Path) -> tuple[Model, str]:
+    """The model, and a digest of its file."""
+    file, _, name = target.rpartition(":")
+    if not (file.endswith(".py") and name.isidentifier()):
+        raise InputError(f'model.target: is {target!r}, but should be like "my_model.py:model"')
+    path = (directory / file).resolve()
+    try:
+        source = path.read_bytes()
+    except OSError as error:
+        raise InputError(
+            f"model.target: cannot read {path} ({error.strerror}); "
+            "give the path from the study file's directory"
+        ) from None
+
+    firedrake.use_our_cache()
+    # Under a name of its own, so that a file called random.py shadows nothing.
+    specification = importlib.util.spec_from_file_location("mlmc_hpc_user_model", path)
+    assert specification
+    module = sys.modules[specification.name] = importlib.util.module_from_spec(specification)
+    sys.path.append(str(path.parent))
+    try:
+        # Not through cached bytecode, which misses an edit within the same second.
+        exec(compile(source, path, "exec", dont_inherit=True), vars(module))
+    except (Exception, SystemExit) as error:
+        raise InputError(
+            f"model.target: loading {file} failed; mend it.\n{describe(error)}"
+        ) from None
+
+    model = getattr(module, name, None)
+    if not isinstance(model, Model):
+        found = "defines no such name" if model is None else f"has a {type(model).__name__} there"
+        raise InputError(
+            f"model.target: {name!r} should be a model, but {file} {found}. "
+            f"Define it as: {name} = mlmc_hpc.FunctionModel(simulate, inputs=...)"
+        )
+    return model, hashlib.sha256(source).hexdigest()

@@ -1,0 +1,85 @@
+"""Pydantic's findings as one message that names the key and the remedy."""
+
+import difflib
+from collections.abc import Iterator
+from typing import Any, TypeVar, get_args
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from mlmc_hpc.errors import InputError
+from mlmc_hpc.runs.settings import Section
+
+S = TypeVar("S", bound=Section)
+
+
+def validate(schema: type[S], document: dict[str, Any]) -> S:
+    try:
+        return schema.model_validate(document)
+    except ValidationError as error:
+        # A mistyped key also shows up as a missing one, which says less.
+        finding = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
+        raise InputError(_message(schema, finding)) from None
+
+
+def _message(schema: type[Section], finding: ErrorDetails) -> str:
+    key, section = _locate(schema, finding["loc"])
+    given, context = finding["input"], finding.get("ctx", {})
+    match finding["type"]:
+        case "extra_forbidden":
+            return f"{key}: unknown key; {_suggestion(schema, section, str(finding['loc'][-1]))}"
+        case "missing":
+            return f"{key}: is missing; add it"
+        case "value_error":
+            return f"{key}: {context['error']}" if key else str(context["error"])
+        case "union_tag_not_found":
+            return f"{key}.kind: is missing; add it"
+        case "union_tag_invalid":
+            kinds = context["expected_tags"]
+            return f"{key}.kind: is {context['tag']!r}, but should be one of {kinds}"
+        case "model_type" | "model_attributes_type" | "dict_type":
+            return f"{key}: is {given!r:.80}, but should be a table of keys"
+    should = finding["msg"].removeprefix("Input ").removeprefix("List ")
+    return f"{key}: is {given!r:.80}, but {should.replace(' after validation', '')}"
+
+
+def _locate(schema: type[Section], location: tuple[int | str, ...]) -> tuple[str, type[Section]]:
+    """The dotted key without pydantic's own steps, and the section in which it stands."""
+    parts: list[str] = []
+    section, candidates, named_by_user = schema, [schema], False
+    for part in location:
+        if isinstance(part, int):
+            continue
+        if len(candidates) > 1 and not named_by_user:
+            candidates = [
+                c for c in candidates if part in get_args(c.model_fields["kind"].annotation)
+            ]
+            continue
+        parts.append(part)
+        if named_by_user or not candidates:
+            named_by_user = False
+            continue
+        section = candidates[0]
+        annotation = section.model_fields[part].annotation if part in section.model_fields else None
+        candidates = list(_sections_in(annotation))
+        named_by_user = getattr(annotation, "__origin__", None) is dict
+    return ".".join(parts), section
+
+
+def _sections_in(annotation: Any) -> Iterator[type[Section]]:
+    if isinstance(annotation, type) and issubclass(annotation, Section):
+        yield annotation
+    for argument in get_args(annotation):
+        yield from _sections_in(argument)
+
+
+def _suggestion(schema: type[Section], section: type[Section], name: str) -> str:
+    for table, field in schema.model_fields.items():
+        homes = list(_sections_in(field.annotation))
+        if section not in homes and any(name in home.model_fields for home in homes):
+            return f"it belongs under [{table}]"
+    if name in schema.model_fields:
+        return "it belongs at the top of the file, before any [section]"
+    if close := difflib.get_close_matches(name.lower(), section.model_fields, n=1):
+        return f"did you mean {close[0]!r}?"
+    return f"remove it, or use one of: {', '.join(section.model_fields)}"
