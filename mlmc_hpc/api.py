@@ -98,6 +98,7 @@ class _Caller:
 
     def __init__(self, world: World, signals: StopSignals) -> None:
         self._world, self._signals = world, signals
+        self.owns_process = world.size > 1
 
     def note(self, text: str) -> None:
         pass
@@ -106,7 +107,7 @@ class _Caller:
         pass
 
     def abandon(self, outcome: Outcome) -> None:
-        if self._world.size > 1:
+        if self.owns_process:
             print(f"mlmc_hpc: {outcome.ending.reason}", file=sys.stderr)
             self._world.abort(outcome.exit_status)
         self._signals.raise_in_main_thread(_exception(outcome.ending))

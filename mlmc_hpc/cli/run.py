@@ -48,6 +48,8 @@ def main(options: argparse.Namespace) -> int:
 class _Terminal:
     """Progress and complaints go to standard error, and the result to standard output."""
 
+    owns_process = True
+
     def __init__(self, world: World, as_json: bool) -> None:
         self._world, self._as_json = world, as_json
         self._noted: set[str] = set()

@@ -70,5 +70,7 @@ class Survey:
         )
 
 
-def _extend(values: np.ndarray, last: np.ndarray, ratio: np.ndarray | float, extra: int) -> np.ndarray:
+def _extend(
+    values: np.ndarray, last: np.ndarray, ratio: np.ndarray | float, extra: int
+) -> np.ndarray:
     return np.array([*values, *(last * ratio**step for step in range(1, extra + 1))])

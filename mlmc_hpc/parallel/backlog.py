@@ -71,6 +71,8 @@ class Backlog:
 
     def take(self, size: int, ahead: bool, within: float) -> tuple[Task, float] | None:
         """The next task for a group, longest samples first, and the seconds it should take."""
+        if ahead:
+            within = min(within, self._time_left() / 4)
         queues = [
             queue
             for queue in self._queues
@@ -87,17 +89,26 @@ class Backlog:
         expected = (stop - start) * queue.seconds
         return Task(queue.level, start, stop), expected if expected < math.inf else 0
 
+    def _time_left(self) -> float:
+        """About the least that the run still takes. What may not be needed must be far shorter."""
+        timed = [queue.seconds for queue in self._queues if queue.seconds < math.inf]
+        return max(self._work(ahead=True) / self._ranks, SHORTEST_TASK, *timed)
+
+    def _work(self, ahead: bool) -> float:
+        """Core seconds."""
+        return sum(
+            queue.waiting(ahead) * queue.seconds * queue.size
+            for queue in self._queues
+            if queue.seconds < math.inf
+        )
+
     def _duration(self, ahead: bool) -> float:
         """A third of each rank's share of what is left, so that tasks shrink towards the end.
 
         Work W in tasks of length t costs the coordinator W / t messages and leaves a tail of t,
         which balance at t = √(W · message).
         """
-        work = sum(
-            queue.waiting(ahead) * queue.seconds * queue.size
-            for queue in self._queues
-            if queue.seconds < math.inf
-        )
+        work = self._work(ahead)
         shortest = max(math.sqrt(work * MESSAGE_SECONDS), SHORTEST_TASK)
         return min(max(work / (3 * self._ranks), shortest), self._longest)
 

@@ -6,6 +6,7 @@ Rank 0 may be both, in two threads, which then talk through queues; a run withou
 from __future__ import annotations
 
 import contextlib
+import math
 import queue
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -60,8 +61,7 @@ class Mail:
         if self._comm is None or rank == 0:
             self._orders.put(order)
         else:
-            earlier = [request for request in self._unsent.get(rank, []) if not request.Test()]
-            self._unsent[rank] = [*earlier, self._comm.isend(order, rank)]
+            self._send(rank, order)
 
     def pass_on(self, rank: int, task: Task) -> None:
         """From a leader to an idle member, which is never rank 0."""
@@ -81,11 +81,11 @@ class Mail:
             return not self._orders.empty()
         return self._comm.iprobe()
 
-    def tell(self, news: News) -> None:
+    def tell(self, news: News, timeout: float = math.inf) -> None:
         if self._comm is None or self._is_root:
             self._news.put(news)
         else:
-            self._comm.send(news, 0)
+            wait_for(self._send(0, news).Test, timeout)
 
     def next_news(self, timeout: float) -> News | None:
         if self._comm is None:
@@ -99,6 +99,14 @@ class Mail:
                 for request in requests:
                     request.Wait()
             self._comm.Free()
+
+    def _send(self, rank: int, message: Order | News) -> Request:
+        """A request owns its message's bytes, so it is kept until they have left."""
+        assert self._comm
+        request = self._comm.isend(message, rank)
+        earlier = [each for each in self._unsent.get(rank, []) if not each.Test()]
+        self._unsent[rank] = [*earlier, request]
+        return request
 
     def _poll(self) -> News | None:
         if self._held:

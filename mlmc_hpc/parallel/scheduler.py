@@ -55,7 +55,7 @@ def schedule(
 ) -> Ending:
     """Collective. Runs until the client is finished or must stop, and says which."""
     teams = _form_teams(world, arrangement.sizes, direction.groups if direction else [])
-    worker = Worker(model, seed, max_failures, world.rank, teams, arrangement.sizes)
+    worker = Worker(model, seed, max_failures, world, teams, arrangement.sizes)
     mail = Mail(world.comm)
     signals.install()
     endings: list[Ending] = []

@@ -1,5 +1,6 @@
 """Catching the signals that ask a run to save itself and stop."""
 
+import contextlib
 import os
 import signal
 import threading
@@ -19,7 +20,7 @@ class StopSignals:
 
     def __init__(self) -> None:
         self.on_signal: Callable[[int], None] | None = None  # called in the main thread
-        self._caught: int | None = None
+        self.first = bytearray(1)  # a buffer, which compiled code can share
         self._active = threading.current_thread() is threading.main_thread()
 
     def __enter__(self) -> Self:
@@ -47,14 +48,17 @@ class StopSignals:
             signal.signal(number, self._handle)
 
     @property
+    def pipe(self) -> int | None:
+        """Gives the number of each signal as one byte. Its reader must put it into `first`."""
+        return self._pipe[0] if self._active else None
+
+    @property
     def caught(self) -> int | None:
-        if self._caught is None and self._active:
-            try:
-                received = os.read(self._pipe[0], 4096)
-            except BlockingIOError:
-                return self._caught
-            self._caught = next((n for n in received if n in STOP_SIGNALS), self._caught)
-        return self._caught
+        with contextlib.suppress(BlockingIOError):
+            for number in os.read(self._pipe[0], 4096) if self._active else b"":
+                if number in STOP_SIGNALS:
+                    self.first[0] = self.first[0] or number
+        return self.first[0] or None
 
     def raise_in_main_thread(self, error: BaseException) -> None:
         """From another thread: break off what the main thread is doing, as Ctrl-C would."""
@@ -68,6 +72,6 @@ class StopSignals:
             signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
 
     def _handle(self, number: int, _frame: FrameType | None) -> None:
-        self._caught = self._caught or number
+        self.first[0] = self.first[0] or number
         if self.on_signal:
             self.on_signal(number)

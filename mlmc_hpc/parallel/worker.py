@@ -1,13 +1,19 @@
 """What every computing rank does: wait for a task, run it with its group, and report."""
 
+import math
+import sys
+import time
 from collections.abc import Mapping, Sequence
+from typing import NoReturn
 
-from mlmc_hpc.errors import ModelError, describe
+from mlmc_hpc.errors import FAILED, ModelError, describe
 from mlmc_hpc.model import Model
 from mlmc_hpc.parallel.backlog import Task
+from mlmc_hpc.parallel.coordinator import GRACE
 from mlmc_hpc.parallel.mail import DISMISS, Mail, Report, Stranded
 from mlmc_hpc.parallel.sampler import Sampler
 from mlmc_hpc.parallel.team import StrandedError, Team
+from mlmc_hpc.parallel.world import World
 from mlmc_hpc.statistics.tally import Segment
 
 
@@ -19,12 +25,12 @@ class Worker:
         model: Model,
         seed: int,
         max_failures: int,
-        rank: int,
+        world: World,
         teams: Mapping[int, Team],
         sizes: Sequence[int],
     ) -> None:
         self._model, self._seed, self._max_failures = model, seed, max_failures
-        self._rank, self._teams, self._sizes = rank, teams, sizes
+        self._world, self._teams, self._sizes = world, teams, sizes
         self._samplers: dict[int, Sampler] = {}
 
     def serve(self, mail: Mail) -> None:
@@ -40,7 +46,7 @@ class Worker:
     def _do(self, task: Task, mail: Mail) -> None:
         team = self._teams[self._sizes[task.level]]
         leader, *members = team.ranks
-        leads = self._rank == leader
+        leads = self._world.rank == leader
         for member in members if leads else []:
             mail.pass_on(member, task)
         nothing = Segment(task.level, task.start, task.start)
@@ -55,8 +61,7 @@ class Worker:
         except ModelError as error:
             report = Report(leader, nothing, str(error))
         except StrandedError as error:
-            mail.tell(self._stranded(nothing, error))
-            return
+            self._give_up(self._stranded(nothing, error), team, mail)
         except BaseException as error:
             # Such as KeyboardInterrupt: the coordinator must not go on waiting for this task.
             if leads:
@@ -64,6 +69,17 @@ class Worker:
             raise
         if leads:
             mail.tell(report)
+
+    def _give_up(self, news: Stranded, team: Team, mail: Mail) -> NoReturn:
+        """The coordinator saves and aborts, unless its own rank is stuck with the interpreter lock.
+
+        The group's ranks take over one by one, so that only one of them tells the story.
+        """
+        assert team.comm
+        mail.tell(news, timeout=GRACE)
+        time.sleep(2 * GRACE + math.log2(1 + team.comm.rank))
+        print(f"mlmc-hpc: error: {news.fault}", file=sys.stderr)
+        self._world.abort(FAILED)
 
     def _stranded(self, nothing: Segment, error: StrandedError) -> Stranded:
         segment, what = nothing, f"building level {nothing.level}"
@@ -75,6 +91,6 @@ class Worker:
                 what = f"sample {start} of level {level}"
         return Stranded(
             segment,
-            f"rank {self._rank} failed in {what}, and left the rest of its group waiting:\n"
+            f"rank {self._world.rank} failed in {what}, and left the rest of its group waiting:\n"
             + error.trouble.details,
         )

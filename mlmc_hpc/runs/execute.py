@@ -16,6 +16,7 @@ from mlmc_hpc.model import Readiness
 from mlmc_hpc.parallel.coordinator import Ending
 from mlmc_hpc.parallel.scheduler import Direction, schedule
 from mlmc_hpc.parallel.signals import StopSignals
+from mlmc_hpc.parallel.watchdog import watchdog
 from mlmc_hpc.parallel.world import World
 from mlmc_hpc.runs import resume
 from mlmc_hpc.runs.campaign import Campaign
@@ -43,6 +44,8 @@ class Outcome(NamedTuple):
 
 class Audience(Protocol):
     """Whoever started the run. Only rank 0 calls these, and from any thread."""
+
+    owns_process: bool  # whether a stop that a sample holds up may end the process
 
     def note(self, text: str) -> None: ...
 
@@ -73,8 +76,10 @@ def execute(
                 held.close()
                 audience.abandon(Outcome(campaign.result(), ending))
 
-            groups = arrangement.groups(nodes)
-            direction = Direction(campaign, groups, _deadline(job, began), abandon)
+            deadline = _deadline(job, began)
+            direction = Direction(campaign, arrangement.groups(nodes), deadline, abandon)
+            if audience.owns_process:
+                held.enter_context(watchdog(signals, deadline))
         seed, max_failures = job.settings.seed, job.settings.run.max_failures
         ending = schedule(world, arrangement, direction, signals, job.model, seed, max_failures)
         return Outcome(world.from_root(lambda: cast(Campaign, campaign).result()), ending)

@@ -56,7 +56,7 @@ class Section(BaseModel):
 
 class EstimatorSettings(Section):
     method: Literal["mlmc"] = "mlmc"
-    tolerance: Annotated[float, Field(gt=0), Field(ge=1e-150, le=1e150)] | None = None
+    tolerance: Annotated[float, Field(gt=0, le=1e100)] | None = None
     samples: Counts | None = None
     max_level: Annotated[Whole, Field(ge=0, lt=MOST_LEVELS)] | None = None
     cost: Literal["declared", "measured"] = "declared"

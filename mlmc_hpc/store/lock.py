@@ -61,27 +61,23 @@ class RunLock:
             raise RunError(f"process {holder.pid} on {holder.host} has taken over {self.run_file}")
 
     def seems_held(self) -> bool:
-        """A guess for a reader, which takes no lock and does not wait."""
+        """A guess for a reader, which does not wait."""
         holder = self._holder()
         if holder and holder.host == self._me.host:
-            return _exists(holder.pid)
+            with contextlib.suppress(OSError), self._path.open() as stream:
+                if (locked := _flock(stream.fileno(), fcntl.LOCK_SH)) is not None:
+                    return not locked
         return holder is not None and time.time() - self._heartbeat() < SILENCE
 
     def _take(self) -> bool:
         """False if the last holder removed the file while we were opening it."""
-        try:
-            fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            locked = True
-        except BlockingIOError:
-            raise self._refusal() from None
-        except OSError:  # this file system has no locks
-            locked = False
-        holder = self._holder()
-        if holder:
-            here = holder.host == self._me.host
-            dead = here and (locked or not _exists(holder.pid))
-            if not dead and self._hears_heartbeat():
+        if (locked := _flock(self._descriptor, fcntl.LOCK_EX)) is False:
+            time.sleep(HEARTBEAT / 4)  # it may be only a reader having a look
+            if (locked := _flock(self._descriptor, fcntl.LOCK_EX)) is False:
                 raise self._refusal()
+        holder = self._holder()
+        if holder and not (locked and holder.host == self._me.host) and self._hears_heartbeat():
+            raise self._refusal()
         with contextlib.suppress(FileNotFoundError):
             if os.path.samestat(os.fstat(self._descriptor), self._path.stat()):
                 os.ftruncate(self._descriptor, 0)
@@ -125,11 +121,12 @@ class RunLock:
         )
 
 
-def _exists(pid: int) -> bool:
+def _flock(descriptor: int, kind: int) -> bool | None:
+    """Whether the lock was to be had; None if the file system has no locks."""
     try:
-        os.kill(pid, 0)
-    except PermissionError:
-        return True
-    except (OSError, OverflowError):
+        fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
+    except BlockingIOError:
         return False
+    except OSError:
+        return None
     return True

@@ -40,7 +40,7 @@ class FieldSection(Section):
     covariance: Family = "exponential"
     nu: Annotated[float, Field(gt=0, le=LARGEST_NU)] | None = None
     variance: Annotated[float, Field(ge=0, le=100)] = 1.0
-    length: Annotated[list[Annotated[Positive, Field(ge=1e-12)]], BeforeValidator(as_list)]
+    length: Annotated[list[Positive], BeforeValidator(as_list)]
     mean: Annotated[float, Field(ge=-100, le=100)] = 0.0
     sampler: Literal["auto", "circulant"] = "auto"
 

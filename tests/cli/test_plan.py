@@ -1,0 +1,53 @@
+import pytest
+
+from mlmc_hpc.statistics.tally import Timing
+from mlmc_hpc.store import runfile
+
+VECTORIZED = """
+def simulate(level, xi):
+    return {"q": xi[:, 0] + 0.5**level * (0.3 + xi[:, 1])}
+model = mh.FunctionModel(simulate, inputs=2, vectorized=True, work=lambda level: 2.0**level)
+"""
+
+
+def plan(box, ranks, *more, tolerance=0.003):
+    arguments = ("--tolerance", tolerance, "--ranks", ranks, "--json", *more)
+    return box.command("plan", "study.h5", *arguments)
+
+
+def test_a_plan_predicts_the_work_of_the_real_run_and_shares_it_among_ranks(box):
+    box.python_study("samples = [4000, 4000, 4000, 4000]", VECTORIZED)
+    box.run()
+    # Known timings in place of the measured ones, so that nothing here depends on a clock.
+    pilot = runfile.read(box.run_file)
+    for level, tally in enumerate(pilot.tallies):
+        tally.timing = Timing(1000, 2.0**level)
+    runfile.write(box.run_file, pilot)
+    (box.directory / "model.py").rename(box.directory / "hidden.py")
+    serial, parallel = (plan(box, ranks).expect(0).json for ranks in (1, 16))
+
+    (box.directory / "hidden.py").rename(box.directory / "model.py")
+    real = box.run("estimator.tolerance=0.003", output="real.h5").json
+    seconds = sum(each["samples"] * 2 ** each["level"] / 1000 for each in real["levels"])
+    assert serial["wall_seconds"] == pytest.approx(seconds, rel=0.2)
+    assert parallel["levels"] == serial["levels"]
+    assert parallel["wall_seconds"] == pytest.approx(serial["wall_seconds"] / 16, rel=0.1)
+    assert parallel["core_hours"] == pytest.approx(16 * parallel["wall_seconds"] / 3600)
+
+
+def test_a_plan_chooses_group_sizes_for_darcy_flow(box):
+    box.darcy_study()
+    box.run("estimator.samples=[400, 400, 200, 100]")
+    pilot = runfile.read(box.run_file)
+    pilot.study["model"]["engine"] = "firedrake"
+    runfile.write(box.run_file, pilot)
+    settings = ("parallel.ranks_per_sample=auto", "parallel.memory_per_rank=64")
+    found = plan(box, 64, "--set", *settings, tolerance=2e-4).expect(0).json
+    assert [level["ranks"] for level in found["levels"]] == [1] * 7 + [4, 16]
+    assert "Group sizes differ from the pilot's" in found["warnings"][-1]
+
+
+def test_a_pilot_with_too_few_levels_is_refused(box):
+    box.python_study("samples = [100, 10]")
+    box.run()
+    assert "the pilot needs three levels" in plan(box, 4).expect(2).err

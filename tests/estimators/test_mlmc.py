@@ -1,0 +1,71 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import minimize
+
+from mlmc_hpc.estimators.allocation import optimal_counts
+from mlmc_hpc.estimators.base import LevelData
+from mlmc_hpc.estimators.mlmc import AdaptiveMLMC, FixedMLMC
+from mlmc_hpc.estimators.survey import Survey
+from mlmc_hpc.statistics.moments import Moments
+from tests.estimators.synthetic import Hierarchy
+
+HIERARCHIES = {
+    "first order": Hierarchy(lambda n: 0.3 * 2.0**-n, lambda n: 0.3 * 4.0**-n, 1),
+    "second order": Hierarchy(lambda n: 4.0**-n, lambda n: 0.3 * 16.0**-n, 1),
+    "no bias": Hierarchy(lambda n: 0, lambda n: 0.3 if n == 0 else 0.04 * 4.0**-n, 2),
+    "means cross zero": Hierarchy(lambda n: 2.0**-n - 8 * 4.0**-n, lambda n: 0.3 * 4.0**-n, 1),
+    "slow": Hierarchy(lambda n: 0.1 * 2 ** (-0.5 * n), lambda n: 0.3 * 4.0**-n, 1),
+    "skewed": Hierarchy(lambda n: 0.05 * 2.0**-n, lambda n: 0.05 * 2.0**-n if n else 1, 1, True),
+}
+
+
+@pytest.mark.parametrize("name", HIERARCHIES)
+def test_the_true_error_meets_the_tolerance_without_much_waste(name):
+    hierarchy, tolerance = HIERARCHIES[name], 0.01
+    runs = [hierarchy.run(AdaptiveMLMC(tolerance, 20), seed) for seed in range(100)]
+    assert all(found.rmse <= tolerance for found, _ in runs)
+    squares = np.array([(found.mean[0] - hierarchy.truth) ** 2 for found, _ in runs]) / tolerance**2
+    assert squares.mean() <= 1 + 3 * squares.std() / np.sqrt(len(runs))
+    costs = [sum(level.difference.count * level.cost for level in levels) for _, levels in runs]
+    assert np.mean(costs) < 4 * hierarchy.least_cost(tolerance)
+
+
+def test_the_split_gives_the_variance_most_of_the_tolerance_when_levels_are_cheap():
+    found, _ = HIERARCHIES["second order"].run(AdaptiveMLMC(0.001, 20), seed=0)
+    assert found.std_error**2 > 0.8 * 0.001**2
+
+
+def test_rates_and_bias_are_recovered():
+    hierarchy = Hierarchy(lambda n: 2 ** (-1.5 * n), lambda n: 0.01 * 2 ** (-2.5 * n), 1.75)
+    found, _ = hierarchy.run(FixedMLMC([20000] * 6), seed=0)
+    assert (found.alpha[0], found.beta[0], found.gamma) == pytest.approx((1.5, 2.5, 1.75), abs=0.02)
+    bias = sum(map(hierarchy.mean, range(6, 99)))
+    assert bias <= found.bias[0] <= 1.25 * bias
+
+
+def test_a_last_mean_of_zero_does_not_pass_for_no_bias():
+    hierarchy = HIERARCHIES["means cross zero"]
+    assert hierarchy.mean(3) == 0
+    found, _ = hierarchy.run(FixedMLMC([10000] * 4), seed=0)
+    assert found.bias[0] >= sum(map(hierarchy.mean, range(4, 99)))
+
+
+def test_a_few_samples_that_happen_to_agree_do_not_pass_for_no_variance():
+    rng = np.random.default_rng(0)
+    samples = [rng.standard_normal((1, 1000)) / 2**n for n in range(3)] + [np.full((1, 8), 0.01)]
+    survey = Survey([LevelData(Moments.of(each), 4.0**n) for n, each in enumerate(samples)], None)
+    assert survey.cautious_variances[3, 0] > 0.5 / 4**3
+
+
+@given(st.integers(0, 2**32))
+def test_counts_are_those_that_a_numerical_optimiser_finds(seed):
+    rng = np.random.default_rng(seed)
+    variances, costs, done = rng.lognormal(size=(3, 4))
+    counts = optimal_counts(variances[:, None], costs, np.array([2.0]), done)
+    assert (variances / counts).sum() <= 2 * (1 + 1e-12)
+    assert (counts >= done).all()
+    budget = {"type": "ineq", "fun": lambda n: 2 - (variances / n).sum()}
+    best = minimize(costs.dot, 2 * counts, bounds=[(n, None) for n in done], constraints=budget)
+    assert costs @ counts <= best.fun * (1 + 1e-4)
