@@ -4,7 +4,7 @@ Each level has one endless stream of normals, and sample i of n inputs is positi
 of it. Any stretch can be drawn on its own: positions 2c and 2c + 1 are the Box–Muller transform of
 the Philox4x32-10 block with counter (c, level) and key `seed`.
 
-NumPy's generators take ten times as long and may change between releases. Here the loop
+NumPy's generators take several times as long and may change between releases. Here the loop
 vectorises, and uses only arithmetic that IEEE 754 fixes, so every machine draws the same bits.
 """
 

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pytest
@@ -169,3 +170,15 @@ mh.estimate(mh.FunctionModel(lambda level, xi: {"q": xi[0]}, inputs=1), toleranc
 assert not {"mpi4py.MPI", "petsc4py", "firedrake", "rich"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", program], check=True, timeout=100)
+
+
+def test_a_slow_vectorised_call_is_given_many_samples():
+    calls = []
+
+    def simulate(level, xi):
+        calls.append(len(xi))
+        time.sleep(0.6)
+        return {"q": xi[:, 0]}
+
+    mh.estimate(model(simulate, levels=1), samples=[500])
+    assert len(calls) <= 4

@@ -15,17 +15,6 @@ class LevelData(NamedTuple):
     failed: int = 0
 
 
-class Decision(NamedTuple):
-    """Counts of samples per level, failed ones included.
-
-    `targets` must be done before the next decision; a run ends when they already are. `forecast`
-    is where the counts are likely to go, for ranks that would otherwise wait.
-    """
-
-    targets: Sequence[int]
-    forecast: Sequence[int] = ()
-
-
 @dataclass(frozen=True)
 class Assessment:
     """An estimate and its errors, with one entry per component."""
@@ -47,6 +36,13 @@ class Estimator(Protocol):
     def max_level(self) -> int:
         """The finest level that it may ask for."""
 
-    def decide(self, levels: Sequence[LevelData]) -> Decision: ...
+    def decide(self, levels: Sequence[LevelData]) -> Sequence[int]:
+        """The samples to have on each level before the next decision, failed ones included.
+
+        The run ends when it has them already.
+        """
+
+    def forecast(self, levels: Sequence[LevelData]) -> Sequence[int]:
+        """Where the counts are likely to end, for ranks that would otherwise wait."""
 
     def assess(self, levels: Sequence[LevelData]) -> Assessment: ...

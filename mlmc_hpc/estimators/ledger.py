@@ -1,5 +1,6 @@
 """The statistics of a run so far, and the estimator's decisions on them."""
 
+import itertools
 from collections.abc import Sequence
 
 from mlmc_hpc.estimators.base import Estimator, LevelData
@@ -22,6 +23,7 @@ class Ledger:
         self.layout: Layout | None = None
         self.forecast: Sequence[int] = ()
         self.finished = False
+        self._complete = -1
         self._costs, self._ranks = costs, ranks
 
     def record(self, segment: Segment) -> None:
@@ -31,17 +33,25 @@ class Ledger:
         self.tallies[segment.level].add(segment)
 
     def advance(self) -> bool:
-        """Make the next decision if it is due, and say whether it was."""
-        if self.finished or not all(tally.complete for tally in self.tallies):
+        """Decide if that is due, and forecast whenever a level is complete. Says if it did."""
+        complete = sum(tally.complete for tally in self.tallies)
+        if self.finished or len(self.tallies) > complete == self._complete:
             return False
-        targets, self.forecast = self.estimator.decide(self.levels())
+        if complete == len(self.tallies):
+            self._decide()
+        self._complete = sum(tally.complete for tally in self.tallies)
+        known = list(itertools.takewhile(lambda level: level.difference.count > 1, self.levels()))
+        self.forecast = self.estimator.forecast(known) if known else ()
+        return True
+
+    def _decide(self) -> None:
+        targets = self.estimator.decide(self.levels())
         for level in range(len(self.tallies), len(targets)):
             self.tallies.append(Tally(ranks=self._ranks[level]))
         pairs = list(zip(self.tallies, targets, strict=False))
         self.finished = all(target <= tally.target for tally, target in pairs)
         for tally, target in pairs:
             tally.raise_target(target)
-        return True
 
     def levels(self) -> list[LevelData]:
         return [

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlmc_hpc.estimators.allocation import optimal_counts
-from mlmc_hpc.estimators.base import Assessment, Decision, LevelData
+from mlmc_hpc.estimators.allocation import optimal_counts, quick_counts
+from mlmc_hpc.estimators.base import Assessment, LevelData
 from mlmc_hpc.estimators.survey import Survey
 from mlmc_hpc.statistics.ranges import rung_above
 
@@ -31,8 +31,11 @@ class FixedMLMC:
     def max_level(self) -> int:
         return len(self.samples) - 1
 
-    def decide(self, levels: Sequence[LevelData]) -> Decision:
-        return Decision(self.samples)
+    def decide(self, levels: Sequence[LevelData]) -> Sequence[int]:
+        return self.samples
+
+    def forecast(self, levels: Sequence[LevelData]) -> Sequence[int]:
+        return ()
 
     def assess(self, levels: Sequence[LevelData]) -> Assessment:
         return Survey(levels, self.levels).assessment()
@@ -46,11 +49,18 @@ class AdaptiveMLMC:
     max_level: int
     levels: int | None = None
 
-    def decide(self, levels: Sequence[LevelData]) -> Decision:
-        wanted = forecast = self._pilot(levels)
+    def decide(self, levels: Sequence[LevelData]) -> Sequence[int]:
+        wanted = self._pilot(levels)
         if _satisfied(wanted, levels):
-            wanted, forecast = self._refine(Survey(levels, self.levels))
-        return Decision(_targets(wanted, levels), _targets(forecast, levels))
+            wanted = self._refine(Survey(levels, self.levels))
+        return _targets(wanted, levels)
+
+    def forecast(self, levels: Sequence[LevelData]) -> Sequence[int]:
+        survey = Survey(levels, self.levels)
+        extra, budget = 0, np.array(self.tolerance**2)
+        if len(levels) >= FIRST_LEVELS:
+            extra, budget = self._cheapest_split(survey, survey.bias.likely)
+        return _targets(FORECAST_MARGIN * _counts_for(survey, budget, extra)[: len(levels)], levels)
 
     def assess(self, levels: Sequence[LevelData]) -> Assessment:
         return Survey(levels, self.levels).assessment()
@@ -62,24 +72,23 @@ class AdaptiveMLMC:
             counts[0] = PILOT_IF_CONSTANT
         return counts
 
-    def _refine(self, survey: Survey) -> tuple[np.ndarray, np.ndarray]:
-        """The counts to reach next, and those that the run is expected to end with."""
+    def _refine(self, survey: Survey) -> np.ndarray:
         done, known = survey.counts, len(survey.counts)
         variance = (survey.cautious_variances / done[:, None]).sum(axis=0)
         if np.all(survey.bias.likely**2 + variance <= self.tolerance**2):
-            return done, done
+            return done
 
         extra, budget = self._cheapest_split(survey, survey.bias.likely)
+        if not extra:
+            counts = quick_counts(survey.cautious_variances, survey.costs, budget, done)
+            return np.minimum(counts, GROWTH * done)
         # Levels further off are guesswork, and samples cannot be taken back.
-        plan = _counts_for(survey, budget, min(extra, 1))[:known]
-        wanted = np.minimum(plan, GROWTH * done)
+        counts = _counts_for(survey, budget, 1)[:known]
+        wanted = np.minimum(counts, GROWTH * done)
         # A bias that may be noise gets its level only once the samples to tell have been taken.
-        if extra and (
-            np.all(plan <= 2 * done) or self._cheapest_split(survey, survey.bias.least)[0]
-        ):
-            wanted = np.append(wanted, _pilot_counts(known + 1)[-1])
-        plan[:-1] *= FORECAST_MARGIN
-        return wanted, plan
+        if np.all(counts <= 2 * done) or self._cheapest_split(survey, survey.bias.least)[0]:
+            return np.append(wanted, _pilot_counts(known + 1)[-1])
+        return wanted
 
     def _cheapest_split(self, survey: Survey, bias: np.ndarray) -> tuple[int, np.ndarray]:
         """How many levels to add, and the variance budget that their bias leaves.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+import time
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 # Enough to hide the cost of a call, and few enough to stay in cache.
 _BATCH_SAMPLES = 2**14
 _BATCH_NORMALS = 2**18
+_BATCH_SECONDS = 0.02  # of a function that takes one sample at a time
 
 
 class FunctionModel(Model):
@@ -64,7 +66,8 @@ class _FunctionLevel(Level):
         self._model, self._level = model, level
         self.inputs = model._input_count(level)
         self._coarse_inputs = model._input_count(max(level - 1, 0))
-        self.batch = max(1, min(_BATCH_SAMPLES, _BATCH_NORMALS // self.inputs))
+        self._most = max(1, min(_BATCH_SAMPLES, _BATCH_NORMALS // self.inputs))
+        self.batch = self._most if model._vectorized else 1
         if self._coarse_inputs > self.inputs and not model._coarsen:
             raise ModelError(
                 f"inputs: level {level} takes {self.inputs}, fewer than the "
@@ -95,7 +98,12 @@ class _FunctionLevel(Level):
     def _run(self, level: int, xi: np.ndarray) -> Outputs:
         if self._model._vectorized:
             return self._call(level, xi)
+        began = time.perf_counter()
         rows = [self._call(level, x) for x in xi]
+        if level == self._level:
+            # A run can stop only between batches, and repeats one that raises.
+            rate = len(xi) / max(time.perf_counter() - began, 1e-9)
+            self.batch = max(1, min(int(_BATCH_SECONDS * rate), self._most))
         try:
             if any(row.keys() != rows[0].keys() for row in rows):
                 raise ValueError("different names")

@@ -1,16 +1,20 @@
-"""The samples that nobody has been given yet, and how they are cut into tasks."""
+"""The samples that nobody has been given yet: who should take them, and in tasks of what size."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from mlmc_hpc.parallel.groups import Group
 from mlmc_hpc.statistics.ranges import Ranges, rung_above
 from mlmc_hpc.statistics.tally import Segment, Tally, Timing
 
-MESSAGE_SECONDS = 1e-4  # about what one task costs the coordinator
-SHORTEST_TASK, LONGEST_TASK = 0.02, 0.5  # seconds; the longest bounds what a kill can lose
+MESSAGE_SECONDS = 2e-4  # about what one task costs the coordinator
+SHORTEST_TASK, LONGEST_TASK = 0.02, 0.5  # seconds
+RISK = 0.01  # a task may also last this share of the run so far, which is what a kill can lose
 TASK_GROWTH = 8  # a task has at most this many times the samples that have been timed
+TAIL = 40  # a level should drain this many sample times before the end, for its stragglers' sake
+CHEAP_BUILD = 0.005  # of the time left
 
 
 class Task(NamedTuple):
@@ -19,7 +23,7 @@ class Task(NamedTuple):
     stop: int
 
 
-@dataclass
+@dataclass(eq=False)
 class _Queue:
     level: int
     size: int
@@ -28,10 +32,30 @@ class _Queue:
     forecast: int = 0
     timing: Timing = field(default_factory=Timing)
     seconds: float = math.inf  # per sample; a level that is not timed yet may be the longest
+    built_on: set[Group] = field(default_factory=set)
+    batch: int = 1
+    crew: int = 0  # groups at work on it
+    crew_needed: float = 1
 
-    def waiting(self, ahead: bool) -> int:
+    def waiting(self, ahead: bool = False) -> int:
         """Roughly: gaps that an interrupted run left behind count as if they had no end."""
         return max((self.forecast if ahead else self.target) - self.issued.first_gap()[0], 0)
+
+    def group_seconds(self, ahead: bool = False) -> float:
+        return self.waiting(ahead) * self.seconds if self.seconds < math.inf else 0
+
+    @property
+    def build_seconds(self) -> float:
+        return self.timing.build_seconds / max(self.timing.builds, 1)
+
+    def samples_in(self, seconds: float, ranks: int) -> int:
+        """Never less than the model's batch, while there is one for every group.
+
+        A vectorised call may take as long for one sample as for thousands.
+        """
+        least = min(self.batch, -(-self.waiting() * self.size // ranks))
+        timed = self.timing.samples + self.timing.cold_samples
+        return max(min(max(int(seconds / self.seconds), least), TASK_GROWTH * timed), 1)
 
 
 class Backlog:
@@ -42,6 +66,7 @@ class Backlog:
         # On many ranks, tasks must be long enough to keep the coordinator mostly idle.
         self._longest = max(10 * ranks * MESSAGE_SECONDS, longest_task)
         self._queues: list[_Queue] = []
+        self._review()
 
     def update(self, tallies: Sequence[Tally], forecast: Sequence[int]) -> None:
         for level, tally in enumerate(tallies):
@@ -50,69 +75,116 @@ class Backlog:
             queue = self._queues[level]
             queue.target = tally.target
             queue.forecast = forecast[level] if level < len(forecast) else 0
+        self._review()
 
-    def reopen(self, level: int, start: int, stop: int) -> None:
-        self._queues[level].issued.remove(start, stop)
-
-    def learn(self, segment: Segment) -> None:
-        queue = self._queues[segment.level]
+    def finish(self, task: Task, segment: Segment) -> bool:
+        """Whether there may now be work for groups that found none."""
+        queue = self._queues[task.level]
+        queue.crew -= 1
+        queue.issued.remove(segment.stop, task.stop)
         queue.timing += segment.timing
+        queue.batch = segment.batch
+        before = queue.seconds
         if queue.timing.samples or queue.timing.cold_samples:
             queue.seconds = max(queue.timing.seconds_per_sample, 1e-12)
+        news = segment.stop < task.stop or not before / 2 < queue.seconds < 2 * before
+        self._tasks_until_review -= 1
+        if news or self._tasks_until_review < 0:
+            self._review()
+        return news
 
     def has_work_below(self, size: int) -> bool:
-        return any(queue.size < size and queue.waiting(False) for queue in self._queues)
+        return any(queue.size < size and queue.waiting() for queue in self._queues)
 
-    def tasks_for(self, size: int) -> int:
-        """How many groups of this size the required samples could keep busy."""
-        queues = [queue for queue in self._queues if queue.size == size and queue.waiting(False)]
-        duration = self._duration(False) if queues else 0
-        return sum(-(-queue.waiting(False) // _batch(queue, duration)) for queue in queues)
+    def vacancies(self, size: int) -> float:
+        """How many more groups of this size the required samples call for."""
+        return sum(
+            min(
+                queue.crew_needed - queue.crew,
+                queue.waiting() / queue.samples_in(self._task_seconds, self._ranks),
+            )
+            for queue in self._queues
+            if queue.size == size and queue.crew < queue.crew_needed
+        )
 
-    def take(self, size: int, ahead: bool, within: float) -> tuple[Task, float] | None:
-        """The next task for a group, longest samples first, and the seconds it should take."""
+    def take(self, group: Group, ahead: bool, within: float) -> tuple[Task, float] | None:
+        """The next task for a group, and the seconds that it should take."""
         if ahead:
-            within = min(within, self._time_left() / 4)
+            within = min(within, self._ahead_seconds)
         queues = [
             queue
             for queue in self._queues
-            if queue.size == size and queue.seconds <= within and queue.waiting(ahead)
+            if queue.size == group.size and queue.seconds <= within and queue.waiting(ahead)
         ]
-        if not queues:
+        queue = self._choose(queues, group, ahead, within)
+        if queue is None:
             return None
-        queue = max(queues, key=lambda queue: (queue.seconds, queue.level))
         start, gap_end = queue.issued.first_gap()
         limit = queue.target if start < queue.target else rung_above(start + 1)
-        count = _batch(queue, min(self._duration(ahead), within))
+        seconds = min(self._ahead_task_seconds if ahead else self._task_seconds, within)
+        count = queue.samples_in(seconds, self._ranks)
         stop = min(start + count, limit, gap_end or limit)
         queue.issued.add(start, stop)
-        expected = (stop - start) * queue.seconds
+        queue.crew += 1
+        expected = (stop - start) * queue.seconds + queue.build_seconds * (
+            group not in queue.built_on
+        )
+        queue.built_on.add(group)
         return Task(queue.level, start, stop), expected if expected < math.inf else 0
 
-    def _time_left(self) -> float:
-        """About the least that the run still takes. What may not be needed must be far shorter."""
-        timed = [queue.seconds for queue in self._queues if queue.seconds < math.inf]
-        return max(self._work(ahead=True) / self._ranks, SHORTEST_TASK, *timed)
-
-    def _work(self, ahead: bool) -> float:
-        """Core seconds."""
-        return sum(
-            queue.waiting(ahead) * queue.seconds * queue.size
-            for queue in self._queues
-            if queue.seconds < math.inf
+    def _choose(
+        self, queues: list[_Queue], group: Group, ahead: bool, within: float
+    ) -> _Queue | None:
+        """The longest samples that are short of groups; or else what needs the least building."""
+        queues.sort(key=lambda queue: (queue.seconds, queue.level), reverse=True)
+        built = [queue for queue in queues if group in queue.built_on]
+        new = [queue for queue in queues if queue not in built and queue.build_seconds <= within]
+        needy = [q for q in queues if q.crew < q.crew_needed and (q in built or q in new)]
+        if needy and not ahead:
+            return needy[0]
+        if built:
+            return built[0]
+        if group.children and not ahead:
+            return None
+        # A group that would still be building when the level's crew is done only delays the end.
+        return next(
+            (q for q in new[::-1] if q.group_seconds(ahead) >= q.crew * q.build_seconds), None
         )
 
-    def _duration(self, ahead: bool) -> float:
+    def _review(self) -> None:
+        """Size tasks and crews for the work that is left."""
+        self._tasks_until_review = self._ranks // 64
+        work, work_ahead = (
+            sum(queue.group_seconds(ahead) * queue.size for queue in self._queues)
+            for ahead in (False, True)
+        )
+        self._task_seconds = self._task_length(work)
+        self._ahead_task_seconds = self._task_length(work_ahead)
+        # What may not be needed must be far shorter than the least that the run still takes.
+        timed = [queue.seconds for queue in self._queues if queue.seconds < math.inf]
+        self._ahead_seconds = max([work_ahead / self._ranks, SHORTEST_TASK, *timed]) / 4
+
+        open_queues = [queue for queue in self._queues if queue.waiting()]
+        # Optimal sample counts give the levels shares of the work that are much alike, which is
+        # all there is to go by until they have been timed.
+        shares = len(open_queues) / max(sum(q.seconds < math.inf for q in open_queues), 1)
+        time_left = shares * work / self._ranks
+        for queue in open_queues:
+            if queue.seconds == math.inf:
+                queue.crew_needed = self._ranks / len(open_queues) / queue.size
+            elif queue.build_seconds <= CHEAP_BUILD * time_left:
+                queue.crew_needed = math.inf
+            else:
+                # Each group that joins must build it, so only as many join as drain it in time.
+                span = max(time_left - TAIL * queue.seconds, 0) + queue.build_seconds
+                queue.crew_needed = queue.group_seconds() / span
+
+    def _task_length(self, work: float) -> float:
         """A third of each rank's share of what is left, so that tasks shrink towards the end.
 
         Work W in tasks of length t costs the coordinator W / t messages and leaves a tail of t,
         which balance at t = √(W · message).
         """
-        work = self._work(ahead)
         shortest = max(math.sqrt(work * MESSAGE_SECONDS), SHORTEST_TASK)
-        return min(max(work / (3 * self._ranks), shortest), self._longest)
-
-
-def _batch(queue: _Queue, duration: float) -> int:
-    timed = queue.timing.samples + queue.timing.cold_samples
-    return max(min(int(duration / queue.seconds), TASK_GROWTH * timed), 1)
+        elapsed = sum(queue.timing.seconds * queue.size for queue in self._queues) / self._ranks
+        return min(max(work / (3 * self._ranks), shortest), max(self._longest, RISK * elapsed))

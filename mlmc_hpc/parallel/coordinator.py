@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 from mlmc_hpc.errors import describe
+from mlmc_hpc.parallel.backlog import MESSAGE_SECONDS
 from mlmc_hpc.parallel.groups import Group
 from mlmc_hpc.parallel.mail import CANCEL, Halt, Mail, News, Report, Stranded
 from mlmc_hpc.parallel.policy import Policy
@@ -61,9 +62,10 @@ class Coordinator:
             ending = Ending(describe(error), failed=True)
         for leader in self._led_by:
             self._mail.order(leader, CANCEL)
+        grace = GRACE + 2 * len(self._led_by) * MESSAGE_SECONDS
         # Saved before waiting, since a launcher follows SIGTERM with SIGKILL within a second.
         ending = self._conclude(ending)
-        if self._drain(GRACE if ending.reason else math.inf):
+        if self._drain(grace if ending.reason else math.inf):
             ending = self._conclude(ending)
         return ending, not self._led_by
 

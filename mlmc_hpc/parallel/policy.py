@@ -33,8 +33,7 @@ class Policy:
 
     def finish(self, group: Group, segment: Segment) -> None:
         """Take back a group, and whatever it left undone of its task."""
-        task = self.running.pop(group)
-        self._backlog.learn(segment)
+        news = self._backlog.finish(self.running.pop(group), segment)
         widest_idle = group
         for outer in group.lineage():
             self._busy[outer] -= 1
@@ -43,8 +42,7 @@ class Policy:
                 self._claimed[outer.size].pop(outer, None)
                 widest_idle = outer
         self._to_fill.append(widest_idle)
-        if segment.stop < task.stop:
-            self._backlog.reopen(task.level, segment.stop, task.stop)
+        if news:
             self._to_fill = self._outermost[::-1]
 
     def assign(self, now: float) -> Iterator[tuple[Group, Task]]:
@@ -61,9 +59,9 @@ class Policy:
     def _start(self, group: Group, now: float) -> Task | None:
         claimed = self._claimed_around(group)
         within = self._busy_until.get(claimed, now) - now if claimed else math.inf
-        found = self._backlog.take(group.size, ahead=False, within=within)
+        found = self._backlog.take(group, ahead=False, within=within)
         if not found and not self._backlog.has_work_below(group.size):
-            found = self._backlog.take(group.size, ahead=True, within=within)
+            found = self._backlog.take(group, ahead=True, within=within)
         self._drop_spare_claims(group.size)
         if not found:
             return None
@@ -78,7 +76,7 @@ class Policy:
         """The largest group around this one that required work is waiting for."""
         for outer in reversed(list(group.lineage())[1:]):
             claimed = self._claimed[outer.size]
-            if outer not in claimed and len(claimed) >= self._backlog.tasks_for(outer.size):
+            if outer not in claimed and len(claimed) >= self._backlog.vacancies(outer.size):
                 continue
             # Only a busy group is sure to be offered work again, when its last task ends.
             if self._busy[outer]:
@@ -88,5 +86,5 @@ class Policy:
 
     def _drop_spare_claims(self, size: int) -> None:
         claimed = self._claimed[size]
-        while claimed and len(claimed) > self._backlog.tasks_for(size):
+        while claimed and len(claimed) - 1 >= self._backlog.vacancies(size):
             self._to_fill.append(claimed.popitem()[0])

@@ -66,7 +66,7 @@ class Sampler:
             if self._build.builds:
                 timing = replace(self._build, cold_samples=count, cold_seconds=seconds)
                 self._build = Timing()
-            done += replace(segment, timing=timing)
+            done += replace(segment, timing=timing, batch=self._built.batch)
             if self._team.any(cancelled() or len(done.failures) > self._max_failures):
                 break
         return done

@@ -37,16 +37,17 @@ def simulate(
     events: list[tuple[float, int, Group, Segment]] = []
     built: set[tuple[Group, int]] = set()
     while True:
-        if ledger.advance():
+        while ledger.advance():
             policy.demand(ledger.tallies, ledger.forecast)
         for group, task in () if ledger.finished else policy.assign(clock):
             clock += message_seconds / 2
             seconds, moments = workload.run(task, len(group.ranks))
-            segment = Segment(*task, moments, Timing(task.stop - task.start, seconds))
+            timing = Timing(task.stop - task.start, seconds)
             if (group, task.level) not in built:
                 built.add((group, task.level))
-                seconds += workload.build_seconds(task.level)
-            heapq.heappush(events, (clock + seconds, next(order), group, segment))
+                timing += Timing(builds=1, build_seconds=workload.build_seconds(task.level))
+            end = clock + seconds + timing.build_seconds
+            heapq.heappush(events, (end, next(order), group, Segment(*task, moments, timing)))
         if not events:
             return Timeline(clock, next(order))
         arrival, _, group, segment = heapq.heappop(events)

@@ -12,7 +12,7 @@ from mlmc_hpc.parallel.backlog import Task
 from mlmc_hpc.parallel.coordinator import GRACE
 from mlmc_hpc.parallel.mail import DISMISS, Mail, Report, Stranded
 from mlmc_hpc.parallel.sampler import Sampler
-from mlmc_hpc.parallel.team import StrandedError, Team
+from mlmc_hpc.parallel.team import StrandedError, Team, Trouble
 from mlmc_hpc.parallel.world import World
 from mlmc_hpc.statistics.tally import Segment
 
@@ -61,7 +61,7 @@ class Worker:
         except ModelError as error:
             report = Report(leader, nothing, str(error))
         except StrandedError as error:
-            self._give_up(self._stranded(nothing, error), team, mail)
+            self._give_up(self._stranded(nothing, error.trouble), team, mail)
         except BaseException as error:
             # Such as KeyboardInterrupt: the coordinator must not go on waiting for this task.
             if leads:
@@ -81,16 +81,16 @@ class Worker:
         print(f"mlmc-hpc: error: {news.fault}", file=sys.stderr)
         self._world.abort(FAILED)
 
-    def _stranded(self, nothing: Segment, error: StrandedError) -> Stranded:
-        segment, what = nothing, f"building level {nothing.level}"
-        if sampler := self._samplers.get(nothing.level):
-            level, start, stop = sampler.attempted
-            what = f"samples {start} to {stop - 1} of level {level}"
-            if stop - start == 1:
-                segment = Segment(level, start, stop, failures={start: error.trouble.summary})
-                what = f"sample {start} of level {level}"
-        return Stranded(
-            segment,
-            f"rank {self._world.rank} failed in {what}, and left the rest of its group waiting:\n"
-            + error.trouble.details,
+    def _stranded(self, nothing: Segment, trouble: Trouble) -> Stranded:
+        sampler = self._samplers.get(nothing.level)
+        level, start, stop = sampler.attempted if sampler else (nothing.level, 0, 0)
+        names = {0: "the build", 1: f"sample {start}"}
+        fault = (
+            f"rank {self._world.rank} failed in "
+            f"{names.get(stop - start, f'samples {start} to {stop - 1}')} of level {level}, and "
+            f"left the rest of its group waiting:\n{trouble.details}"
         )
+        if stop - start != 1:
+            return Stranded(nothing, fault)
+        failures = {start: trouble.summary}
+        return Stranded(Segment(level, start, stop, failures=failures, traceback=fault), fault)

@@ -30,7 +30,6 @@ class Campaign:
         self._job, self._ledger, self._checkpoints = job, ledger, checkpoints
         self._so_far, self._ranks, self._watcher = so_far, ranks, watcher
         self._began = time.monotonic()
-        self._announced = False
         self._final: Result | None = None
 
     def result(self) -> Result:
@@ -53,12 +52,10 @@ class Campaign:
 
     def advance(self) -> tuple[Sequence[Tally], Sequence[int]] | Ending | None:
         ledger = self._ledger
-        if ledger.advance():
-            # New targets may take in failures that idle ranks met ahead of time.
-            self._enforce_allowance()
-        elif self._announced:
+        if not ledger.advance():
             return None
-        self._announced = True
+        # New targets may take in failures that idle ranks met ahead of time.
+        self._enforce_allowance()
         if not ledger.finished:
             return ledger.tallies, ledger.forecast
         for level, tally in enumerate(ledger.tallies):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -30,7 +31,7 @@ class Timing:
     build_seconds: float = 0
 
     def __add__(self, other: Timing) -> Timing:
-        return Timing(*(value + getattr(other, name) for name, value in vars(self).items()))
+        return Timing(*map(operator.add, vars(self).values(), vars(other).values()))
 
     @property
     def seconds_per_sample(self) -> float:
@@ -52,6 +53,7 @@ class Segment:
     failures: dict[int, str] = field(default_factory=dict)
     witness: np.ndarray | None = None  # the outputs of sample 0, if it is among them
     traceback: str = ""  # of the last sample that raised
+    batch: int = 1  # the most samples that the level takes in one call
 
     def __add__(self, later: Segment) -> Segment:
         """This segment and the one that follows it."""
@@ -67,6 +69,7 @@ class Segment:
             self.failures | later.failures,
             later.witness if self.witness is None else self.witness,
             later.traceback or self.traceback,
+            later.batch,
         )
 
 

@@ -23,7 +23,7 @@ class Hierarchy(NamedTuple):
         rng, moments = np.random.default_rng(seed), []
         while True:
             levels = [LevelData(each, 2 ** (self.gamma * n)) for n, each in enumerate(moments)]
-            targets = list(estimator.decide(levels).targets)
+            targets = list(estimator.decide(levels))
             if targets == [each.count for each in moments]:
                 return estimator.assess(levels), levels
             moments += [Moments()] * (len(targets) - len(moments))

@@ -18,7 +18,8 @@ from mlmc_hpc.statistics.moments import Moments
 class Workload:
     """A sample's time is lognormal, and grows with its value."""
 
-    def __init__(self, seconds, spread=0.0):
+    def __init__(self, seconds, spread=0.0, build=0):
+        self.build, self.builds = build, 0
         self.seconds, self.spread, self.tasks, self.work = seconds, spread, [], 0
 
     def run(self, task, ranks):
@@ -29,7 +30,8 @@ class Workload:
         return seconds, Moments.of((0.1 + xi[None, None]) / 2**task.level)
 
     def build_seconds(self, level):
-        return 0
+        self.builds += 1
+        return self.build * self.seconds[level]
 
 
 class CheckedPolicy(Policy):
@@ -72,8 +74,11 @@ def test_an_adaptive_run_gives_the_serial_answer_on_any_machine(sizes, ranks):
 
 def test_the_longest_samples_start_first_and_batches_shrink_towards_the_end():
     workload = Workload([0.001, 0.1, 10])
-    run(FixedMLMC([100_000, 1000, 8]), [1, 2, 4], 16, workload)
-    assert [task.level for task in workload.tasks[:8]] == [2] * 8
+    run(FixedMLMC([1_000_000, 1000, 8]), [1, 2, 4], 16, workload)
+    levels = [task.level for task in workload.tasks]
+    assert levels[0] == 2
+    assert max(n for n, level in enumerate(levels) if level == 2) < len(levels) / 2
+    assert set(levels[-16:]) == {0}
     batches = [task.stop - task.start for task in workload.tasks if task.level == 0]
     assert max(batches[-16:]) < max(batches) / 10
 
@@ -92,12 +97,19 @@ def test_heavy_tails_and_uneven_rank_counts_keep_the_machine_busy(ranks):
 
 def test_running_ahead_shortens_an_adaptive_run():
     class Blind(AdaptiveMLMC):
-        def decide(self, levels):
-            return super().decide(levels)._replace(forecast=())
+        def forecast(self, levels):
+            return ()
 
     def makespan(kind):
         workload = Workload(0.3 * 2.0 ** np.arange(8), spread=1)
-        _, busy_share = run(kind(0.01, 7), [1] * 8, 256, workload, longest_task=10)
+        _, busy_share = run(kind(0.004, 7), [1] * 8, 256, workload, longest_task=10)
         return workload.work / busy_share
 
     assert makespan(AdaptiveMLMC) < 0.9 * makespan(Blind)
+
+
+def test_levels_that_are_dear_to_build_run_side_by_side_on_groups_of_their_own():
+    workload = Workload([0.1, 1, 1, 1], build=10)
+    _, efficiency = run(FixedMLMC([50_000, 5000, 5000, 5000]), [1] * 4, 64, workload, 5)
+    assert workload.builds < 2.5 * 64
+    assert efficiency > 0.94
