@@ -57,8 +57,18 @@ stage() {
 
 python_environment() {
   "${PYTHON:-python3}" -m venv "$prefix/venv"
-  "$prefix/venv/bin/pip" install --upgrade pip setuptools wheel cython pybind11 pkgconfig \
+  PATH=/usr/bin:$PATH "$prefix/venv/bin/pip" install --upgrade pip setuptools wheel cython pybind11 pkgconfig \
     numpy mpi4py petsctools rtree firedrake-rtree libsupermesh
+}
+
+write_environment() {
+  cat >"$prefix/env.sh" <<ENV
+# Firedrake compiles as it runs, and must find Debian's MPI before any other.
+[ "\$(command -v mpicc)" = /usr/bin/mpicc ] || PATH=/usr/bin:\$PATH
+. '$prefix/venv/bin/activate'
+export PETSC_DIR='$prefix/petsc-$PETSC_VERSION' PETSC_ARCH=opt
+export OMP_NUM_THREADS="\${OMP_NUM_THREADS:-1}"
+ENV
 }
 
 # PETSc cannot be built against Debian 12's hypre, so both releases compile Debian 13's source.
@@ -148,8 +158,7 @@ main() {
   prefix=$(cd "$1" && pwd)
 
   stage python_environment
-  printf '. %q\nexport PETSC_DIR=%q PETSC_ARCH=opt OMP_NUM_THREADS="${OMP_NUM_THREADS:-1}"\n' \
-    "$prefix/venv/bin/activate" "$prefix/petsc-$PETSC_VERSION" >"$prefix/env.sh"
+  write_environment
   # shellcheck source=/dev/null
   . "$prefix/env.sh"
   export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 # configure runs MPI programs
@@ -160,4 +169,4 @@ main() {
   echo "install-firedrake: ready. Use it with:  . $prefix/env.sh"
 }
 
-main "$@"; exit
+main "$@"

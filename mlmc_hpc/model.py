@@ -54,6 +54,9 @@ class Model(ABC):
     levels: int | None = None
     """The number of levels, if the last one is the truth; None if refinement never ends."""
 
+    resolved_level: int = 0
+    """The first level that resolves the problem. Coarser ones may only seem free of bias."""
+
     parallel: bool = False
     """Whether several ranks can share one sample."""
 

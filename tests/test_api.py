@@ -67,11 +67,20 @@ def test_max_level_is_reported_with_the_size_of_the_miss():
     assert 0.125 <= result["q"].bias < 0.17
 
 
-def test_a_rare_event_is_not_taken_for_a_constant():
-    rare = model(lambda level, xi: {"q": xi[:, 0] > 2.6}, levels=1)
+@pytest.mark.parametrize(
+    ("threshold", "shift", "levels"), [(2.6, 0, 1), (2, 0.2, 2), (2, 0.2, None)], ids=str
+)
+def test_a_rare_event_or_a_rare_difference_is_not_taken_for_a_constant(threshold, shift, levels):
+    rare = model(lambda level, xi: {"q": xi[:, 0] > threshold + shift / 2**level}, levels=levels)
+    truth = ndtr(-threshold - (shift / 2 if levels else 0))
     estimates = [mh.estimate(rare, tolerance=0.001, seed=seed)["q"].mean for seed in range(30)]
-    squares = (np.array(estimates) - ndtr(-2.6)) ** 2 / 0.001**2
-    assert squares.mean() <= 1 + 3 * squares.std() / np.sqrt(30)
+    squares = (np.array(estimates) - truth) ** 2 / 0.001**2
+    assert squares.mean() <= 1 + 3 * np.sqrt(2 / 30)
+
+
+def test_an_event_that_never_happened_gets_a_warning():
+    with pytest.warns(UserWarning, match="'q': 0 in all samples"):
+        mh.estimate(model(lambda level, xi: {"q": xi[:, 0] > 9}), tolerance=1e-6)
 
 
 def test_constant_and_far_offset_models_end_with_the_right_answer():

@@ -54,8 +54,8 @@ def _job(document: dict[str, Any], traits: dict[str, Any]) -> Job:
 class _Recorded(Model):
     """A user's model as the run file knows it: reading a file must not run anybody's code."""
 
-    def __init__(self, levels: int | None, parallel: bool) -> None:
-        self.levels, self.parallel = levels, parallel
+    def __init__(self, levels: int | None, resolved_level: int, parallel: bool) -> None:
+        self.levels, self.resolved_level, self.parallel = levels, resolved_level, parallel
 
     def build(self, level: int, comm: object) -> Level:
         raise TypeError("a plan takes no samples")

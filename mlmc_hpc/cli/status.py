@@ -14,6 +14,6 @@ def main(options: argparse.Namespace) -> int:
     alive = RunLock(options.run_file).seems_held()
     result = from_json(runfile.read(options.run_file).result)
     if result.state == "running" and not alive:
-        result = replace(result, state="stopped")
+        result = replace(result, state="killed")
     show(result, options.json, reserve_stdout())
     return 0

@@ -7,7 +7,7 @@ import numpy as np
 from mlmc_hpc.estimators.rates import MISFIT, SIGNIFICANT, fit_alpha
 
 # Where the level means drown in noise, α is taken to be about what rough fields give.
-ALPHA_PRIOR = (0.8, 0.3)
+ALPHA_PRIOR = (0.7, 0.3)
 CAUTION = 0.5  # standard deviations
 SLOWEST_ALPHA = 0.2
 # A decay is steady if the rates between the last four levels are within this of each other.
@@ -18,6 +18,7 @@ POOLED_LEVELS = 3
 class Bias(NamedTuple):
     likely: np.ndarray
     least: np.ndarray  # what sampling noise alone cannot explain
+    noise: np.ndarray  # the standard error
     alpha: np.ndarray
 
 
@@ -29,7 +30,7 @@ def estimate_bias(means: np.ndarray, errors: np.ndarray) -> Bias:
     """
     if len(means) < 2:
         unknown = np.full(means.shape[1:], np.nan)
-        return Bias(unknown, unknown, unknown)
+        return Bias(unknown, unknown, unknown, unknown)
     alpha = _cautious_alpha(means, errors)
     age = np.arange(min(POOLED_LEVELS, len(means) - 1))[::-1, None]
     sizes = abs(means[-len(age) :]) * 2 ** (-alpha * age)
@@ -39,11 +40,14 @@ def estimate_bias(means: np.ndarray, errors: np.ndarray) -> Bias:
     floor = np.maximum(1e-12 * scatter.max(axis=0), 1e-300)
     weights = floor / np.maximum(scatter, floor)
     weights /= weights.sum(axis=0)
-    # Noise adds its variance to the square of this, which is the margin that an RMSE needs.
-    pooled = (weights * sizes).sum(axis=0)
-    least = np.maximum(sizes - SIGNIFICANT * noise, 0).max(axis=0)
+    # A run ends at the first estimate that passes, which favours low ones; hence the margin.
+    error = np.sqrt(((weights * noise) ** 2).sum(axis=0))
+    pooled = np.hypot((weights * sizes).sum(axis=0), error)
+    # Among many components, some stand out by chance.
+    chance = np.sqrt(SIGNIFICANT**2 + 2 * np.log(means.shape[1]))
+    least = np.maximum(sizes - chance * noise, 0).max(axis=0)
     tail = 1 / (2**alpha - 1)
-    return Bias(tail * np.maximum(pooled, least), tail * least, alpha)
+    return Bias(tail * np.maximum(pooled, least), tail * least, tail * error, alpha)
 
 
 def _cautious_alpha(means: np.ndarray, errors: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 
 from mlmc_hpc.estimators.allocation import optimal_counts, quick_counts
 from mlmc_hpc.estimators.base import Assessment, LevelData
+from mlmc_hpc.estimators.bias import POOLED_LEVELS
 from mlmc_hpc.estimators.survey import Survey
 from mlmc_hpc.statistics.ranges import rung_above
 
@@ -48,6 +49,7 @@ class AdaptiveMLMC:
     tolerance: float
     max_level: int
     levels: int | None = None
+    resolved_level: int = 0
 
     def decide(self, levels: Sequence[LevelData]) -> Sequence[int]:
         wanted = self._pilot(levels)
@@ -66,7 +68,7 @@ class AdaptiveMLMC:
         return Survey(levels, self.levels).assessment()
 
     def _pilot(self, levels: Sequence[LevelData]) -> np.ndarray:
-        first = min(self.levels or FIRST_LEVELS, self.max_level + 1)
+        first = min(self.levels or max(FIRST_LEVELS, self.resolved_level + 1), self.max_level + 1)
         counts = _pilot_counts(max(first, len(levels)))
         if levels and np.any(levels[0].difference.variance == 0):
             counts[0] = PILOT_IF_CONSTANT
@@ -81,6 +83,8 @@ class AdaptiveMLMC:
         extra, budget = self._cheapest_split(survey, survey.bias.likely)
         if not extra:
             counts = quick_counts(survey.cautious_variances, survey.costs, budget, done)
+            if self._bias_may_be_noise(survey):
+                counts[1:][-POOLED_LEVELS:] = np.maximum(counts, 2 * done)[1:][-POOLED_LEVELS:]
             return np.minimum(counts, GROWTH * done)
         # Levels further off are guesswork, and samples cannot be taken back.
         counts = _counts_for(survey, budget, 1)[:known]
@@ -89,6 +93,13 @@ class AdaptiveMLMC:
         if np.all(counts <= 2 * done) or self._cheapest_split(survey, survey.bias.least)[0]:
             return np.append(wanted, _pilot_counts(known + 1)[-1])
         return wanted
+
+    def _bias_may_be_noise(self, survey: Survey) -> bool:
+        """Whether more samples might pass a bias test that has failed."""
+        likely, least, noise, _ = survey.bias
+        passing = self.tolerance * math.sqrt(1 - LEAST_VARIANCE_SHARE)
+        unclear = (likely > passing) & (noise > self.tolerance / 8)
+        return bool(np.any(unclear) and np.all(least < passing))
 
     def _cheapest_split(self, survey: Survey, bias: np.ndarray) -> tuple[int, np.ndarray]:
         """How many levels to add, and the variance budget that their bias leaves.

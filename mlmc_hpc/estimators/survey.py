@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from mlmc_hpc.estimators.base import Assessment, LevelData
-from mlmc_hpc.estimators.bias import estimate_bias
+from mlmc_hpc.estimators.bias import Bias, estimate_bias
 from mlmc_hpc.estimators.rates import fit_alpha, fit_beta, fit_gamma
+from mlmc_hpc.statistics.moments import Moments
 
 PRIOR_SAMPLES = 16  # the weight of a variance extrapolated from the level below
 RATE_PRIOR = (1.5, 1)  # the mean and deviation of β and γ, for want of levels to fit
@@ -31,8 +32,18 @@ class Survey:
 
         self.bias = estimate_bias(self.means, np.sqrt(self.cautious_variances.T / self.counts).T)
         if len(levels) == exact_levels:
-            zero = np.zeros(self.means.shape[1])
-            self.bias = self.bias._replace(likely=zero, least=zero, alpha=zero)
+            self.bias = Bias(*np.zeros((4, self.means.shape[1])))
+        self._allow_for_rare_jumps(levels[0].difference)
+
+    def _allow_for_rare_jumps(self, coarsest: Moments) -> None:
+        """N differences that are all zero, as of an indicator, may hide a jump once in N.
+
+        Its square is taken to be m₄ / m₂ of level 0, which is 1 for a rare event.
+        """
+        jump = np.nan_to_num(coarsest.kurtosis * coarsest.variance, posinf=0)
+        unseen = (self.means == 0) & (self.variances == 0)
+        floor = np.where(unseen, jump / self.counts[:, None], 0)
+        self.cautious_variances = np.maximum(self.cautious_variances, floor)
 
     def _cautious(self, kurtoses: Sequence[np.ndarray]) -> np.ndarray:
         """Variances to plan with: few samples tend to miss the tail, and so to fall short.

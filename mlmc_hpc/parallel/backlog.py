@@ -141,7 +141,8 @@ class Backlog:
         new = [queue for queue in queues if queue not in built and queue.build_seconds <= within]
         needy = [q for q in queues if q.crew < q.crew_needed and (q in built or q in new)]
         if needy and not ahead:
-            return needy[0]
+            # A crew that was dear to build stays together.
+            return next((q for q in needy if q in built and q.crew_needed < math.inf), needy[0])
         if built:
             return built[0]
         if group.children and not ahead:

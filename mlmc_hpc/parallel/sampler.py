@@ -13,7 +13,7 @@ from mlmc_hpc.parallel.backlog import Task
 from mlmc_hpc.parallel.team import Team, Trouble
 from mlmc_hpc.statistics.layout import Layout
 from mlmc_hpc.statistics.moments import Moments
-from mlmc_hpc.statistics.tally import COARSE, DIFFERENCE, FINE, Segment, Timing
+from mlmc_hpc.statistics.tally import COARSE, DIFFERENCE, FINE, Segment, Timing, Witness
 
 
 def evaluate(built: Level, seed: int, task: Task) -> tuple[Layout, np.ndarray]:
@@ -98,7 +98,9 @@ class Sampler:
 
 
 def _summarise(task: Task, layout: Layout, values: np.ndarray) -> Segment:
-    good = np.isfinite(values[DIFFERENCE]).all(axis=0)
+    sizes = abs(values[DIFFERENCE]).max(axis=0)
+    good = np.isfinite(sizes)
+    largest = int(np.argmax(np.where(good, sizes, -1)))
     return Segment(
         *task,
         moments=Moments.of(values if good.all() else values[..., good]),
@@ -107,5 +109,5 @@ def _summarise(task: Task, layout: Layout, values: np.ndarray) -> Segment:
             task.start + int(i): name_non_finite(layout, values[..., i], task.level)
             for i in np.flatnonzero(~good)
         },
-        witness=values[FINE, :, 0].copy() if task.start == 0 and good[0] else None,
+        witness=Witness(task.start + largest, values[..., largest].copy()) if good.any() else None,
     )

@@ -70,7 +70,7 @@ def _verdict(result: Result) -> str:
     match result.state:
         case "running":
             return f"Running, for {time} at its last checkpoint."
-        case "stopped" | "failed":
+        case "stopped" | "failed" | "killed":
             return f"{result.state.capitalize()} after {time}. Run it again to resume."
     if result.tolerance is None:
         return f"Finished its samples in {time}{gamma}."

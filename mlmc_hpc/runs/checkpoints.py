@@ -40,7 +40,9 @@ class Checkpoints:
         self._path, self._lock = lock.run_file, lock
         self._interval = job.settings.run.checkpoint_seconds
         study = job.settings.model_dump(mode="json")
-        model = {"levels": job.model.levels, "parallel": job.model.parallel}
+        model = {
+            name: getattr(job.model, name) for name in ("levels", "resolved_level", "parallel")
+        }
         self._record = runfile.RunRecord(
             study, identity(job), model, software_versions(), job.revision
         )

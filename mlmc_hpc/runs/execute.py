@@ -117,6 +117,7 @@ def _campaign(
         stored.result["wall_seconds"] if stored else 0,
         stored.result["core_seconds"] if stored else 0,
         sizing.short_of_memory,
+        job.model.resolved_level,
         readiness.solvers,
         sizing.notes + readiness.notes,
     )

@@ -18,6 +18,8 @@ class Job:
     identity: dict[str, Any] = field(default_factory=dict)
     # Changes whenever the model's code does; empty if that cannot be known.
     revision: str = ""
+    # Whether identity and revision are all that a sample depends on, as for a built-in model.
+    self_contained: bool = False
     # The command that reruns a sample, without --level and --index.
     sample_command: str = ""
     # How to make the coarsest levels smaller.

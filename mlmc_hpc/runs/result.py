@@ -11,7 +11,7 @@ import numpy as np
 
 # A float for a scalar quantity, otherwise an array of the quantity's shape.
 Value = Any
-State = Literal["running", "finished", "stopped", "failed"]
+State = Literal["running", "finished", "stopped", "failed", "killed"]
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from mlmc_hpc.store.runfile import RunRecord
 
 _REMEDY = "Choose another output, or delete that file to start afresh."
 _SAME_SAMPLE = 1e-6  # relative; leaves room for solver tolerances
+_QUICK = 1  # seconds
 
 
 def require_same_identity(job: Job, stored: RunRecord) -> None:
@@ -30,39 +31,51 @@ def require_same_identity(job: Job, stored: RunRecord) -> None:
 
 
 def require_same_samples(job: Job, stored: RunRecord, sizes: Sequence[int], world: World) -> None:
-    """If the model's code may have changed, repeat the first sample of each one-rank level.
+    """Repeat a stored sample of each one-rank level, to see that the model is the same.
 
-    So a mended bug or a new comment resumes, and another model does not.
+    So a mended bug or a new comment resumes, and another model does not. If the code is known to
+    be unchanged its data may still differ, but only quick samples are worth the wait.
     """
-    if job.revision and job.revision == stored.revision:
+    same_code = bool(job.revision) and job.revision == stored.revision
+    nothing_to_do = stored.result["state"] == "finished" and _same_goal(job, stored)
+    if same_code and (nothing_to_do or job.self_contained):
         return
     for level, tally in enumerate(stored.tallies):
-        if tally.witness is None or sizes[level] > 1:
-            continue
-        try:
-            built = job.model.build(level, world.own_comm())
-            layout, values = evaluate(built, job.settings.seed, Task(level, 0, 1))
-            built.close()
-        except (Exception, SystemExit) as error:
-            raise InputError(
-                f"model: fails on sample 0 of level {level}, which {job.output} holds a value "
-                f"for. Mend it, or choose another output.\n{describe(error)}"
-            ) from None
-        spread = np.nan_to_num(np.sqrt(tally.moments[FINE].variance))
-        allowed = _SAME_SAMPLE * np.where(spread > 0, spread, abs(tally.witness))
-        allowed += 1e-12 * abs(tally.witness)
-        if layout != stored.layout or not np.all(
-            abs(values[FINE, :, 0] - tally.witness) <= allowed
-        ):
-            raise InputError(
-                f"model: has changed, and sample 0 of level {level} no longer has the outputs "
-                f"that {job.output} holds. {_REMEDY}"
-            )
+        slow = tally.timing.seconds_per_sample > _QUICK
+        if tally.witness and sizes[level] == 1 and not (same_code and slow):
+            _replay(job, stored, level, world)
+
+
+def _replay(job: Job, stored: RunRecord, level: int, world: World) -> None:
+    tally = stored.tallies[level]
+    assert tally.witness
+    index, expected = tally.witness.index, tally.witness.values
+    try:
+        built = job.model.build(level, world.own_comm())
+        layout, values = evaluate(built, job.settings.seed, Task(level, index, index + 1))
+        built.close()
+    except (Exception, SystemExit) as error:
+        raise InputError(
+            f"model: fails on sample {index} of level {level}, which {job.output} holds a value "
+            f"for. Mend it, or choose another output.\n{describe(error)}"
+        ) from None
+    spread = np.nan_to_num(np.sqrt(tally.moments[FINE].variance))
+    size = abs(expected[FINE])
+    allowed = _SAME_SAMPLE * np.where(spread > 0, spread, size) + 1e-12 * size
+    if layout != stored.layout or not np.all(abs(values[..., 0] - expected) <= allowed):
+        raise InputError(
+            f"model: has changed, and sample {index} of level {level} no longer has the outputs "
+            f"that {job.output} holds. {_REMEDY}"
+        )
+
+
+def _same_goal(job: Job, stored: RunRecord) -> bool:
+    return bool(job.settings.estimator.model_dump(mode="json") == stored.study["estimator"])
 
 
 def prepare_tallies(job: Job, stored: RunRecord, sizes: Sequence[int]) -> list[Tally]:
     tallies = stored.tallies
-    if job.settings.estimator.model_dump(mode="json") != stored.study["estimator"]:
+    if not _same_goal(job, stored):
         # The stored targets served another goal.
         while tallies and not any(tallies[-1].done):
             tallies.pop()

@@ -56,7 +56,7 @@ class Section(BaseModel):
 
 class EstimatorSettings(Section):
     method: Literal["mlmc"] = "mlmc"
-    tolerance: Annotated[float, Field(gt=0, le=1e100)] | None = None
+    tolerance: Positive | None = None
     samples: Counts | None = None
     max_level: Annotated[Whole, Field(ge=0, lt=MOST_LEVELS)] | None = None
     cost: Literal["declared", "measured"] = "declared"
@@ -65,6 +65,8 @@ class EstimatorSettings(Section):
     def _one_goal(self) -> Self:
         if (self.tolerance is None) == (self.samples is None):
             raise ValueError("give exactly one of tolerance and samples")
+        if self.tolerance and not 1e-100 <= self.tolerance <= 1e100:
+            raise ValueError("a tolerance must lie between 1e-100 and 1e100; rescale the outputs")
         if self.samples and self.max_level is not None and len(self.samples) > self.max_level + 1:
             raise ValueError(
                 f"samples has {len(self.samples)} levels, but max_level is {self.max_level}: "

@@ -35,6 +35,10 @@ def fit(job: Job, machine: Machine, stored_levels: int = 0) -> Sizing:
     mode = job.settings.parallel.coordinator
     dedicated = machine.ranks > 1 and (mode == "dedicated" or not machine.allows_threads)
     notes: list[str] = []
+    if (
+        max_level := job.settings.estimator.max_level
+    ) is not None and stored_levels > max_level + 1:
+        notes.append(f"estimator.max_level: the run file's {stored_levels} levels are all kept.")
     choices = _size_choices(job, wanted, machine.ranks - dedicated, dedicated, notes)
     limit = (job.settings.parallel.memory_per_rank or 0) * GIB or machine.memory_per_rank
 
@@ -61,7 +65,7 @@ def fit(job: Job, machine: Machine, stored_levels: int = 0) -> Sizing:
         dedicated = True
     goal = job.settings.estimator
     estimator: Estimator = (
-        AdaptiveMLMC(goal.tolerance, len(sizes) - 1, job.model.levels)
+        AdaptiveMLMC(goal.tolerance, len(sizes) - 1, job.model.levels, job.model.resolved_level)
         if goal.tolerance
         else FixedMLMC(tuple(goal.samples or ()), job.model.levels)
     )

@@ -23,6 +23,7 @@ class Circumstances:
     wall_seconds: float
     core_seconds: float
     short_of_memory: bool = False
+    resolved_level: int = 0
     solvers: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
 
@@ -46,7 +47,14 @@ def summarise(ledger: Ledger, run: Circumstances) -> Result:
         converged = run.tolerance is None or bool(np.all(assessment.rmse <= run.tolerance))
         if not converged:
             warnings.append(_shortfall(assessment, layout, len(levels) - 1, run))
-        warnings += _doubts(assessment, levels)
+        if len(levels) <= run.resolved_level:
+            converged = run.tolerance is None
+            warnings.append(
+                f"The run ends at level {len(levels) - 1}, but the model is resolved only from "
+                f"level {run.resolved_level} on, so the bias may be far larger than stated. "
+                "Allow more levels, or start from a finer mesh."
+            )
+        warnings += _doubts(assessment, layout, levels)
     elif assessment:
         warnings.append(
             "The run is not finished: the estimate is provisional, and favours fast samples."
@@ -114,12 +122,18 @@ def _shortfall(assessment: Assessment, layout: Layout, finest: int, run: Circums
     )
 
 
-def _doubts(assessment: Assessment, levels: list[LevelData]) -> Iterator[str]:
+def _doubts(assessment: Assessment, layout: Layout, levels: list[LevelData]) -> Iterator[str]:
     thin = [str(n) for n, level in enumerate(levels) if level.difference.count < FEW_SAMPLES]
     if thin:
         yield (
             f"Fewer than {FEW_SAMPLES} samples on level {', '.join(thin)}: "
             "the error estimate is itself unreliable."
+        )
+    never = layout.split((assessment.mean == 0) & (assessment.std_error == 0))
+    if names := [repr(name) for name, zero in never.items() if zero.all()]:
+        yield (
+            f"{', '.join(names)}: 0 in all samples. An event rarer than about 3 in "
+            f"{levels[0].difference.count:,} would look the same."
         )
     if np.isnan(assessment.bias).any():
         yield "One level says nothing about the bias: only the standard error is known."

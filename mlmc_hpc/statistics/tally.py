@@ -41,6 +41,25 @@ class Timing:
 
 
 @dataclass(frozen=True)
+class Witness:
+    """One sample's values, of shape (3, components), by which to recognise the model later.
+
+    It is the one with the largest difference, since many a model is zero for most samples.
+    """
+
+    index: int
+    values: np.ndarray
+
+    @staticmethod
+    def better(*candidates: Witness | None) -> Witness | None:
+        return max(
+            filter(None, candidates),
+            key=lambda each: (abs(each.values[DIFFERENCE]).max(), -each.index),
+            default=None,
+        )
+
+
+@dataclass(frozen=True)
 class Segment:
     """The samples [start, stop) of one level. The moments leave out those that failed."""
 
@@ -51,7 +70,7 @@ class Segment:
     timing: Timing = field(default_factory=Timing)
     layout: Layout | None = None
     failures: dict[int, str] = field(default_factory=dict)
-    witness: np.ndarray | None = None  # the outputs of sample 0, if it is among them
+    witness: Witness | None = None
     traceback: str = ""  # of the last sample that raised
     batch: int = 1  # the most samples that the level takes in one call
 
@@ -67,7 +86,7 @@ class Segment:
             self.timing + later.timing,
             self.layout or later.layout,
             self.failures | later.failures,
-            later.witness if self.witness is None else self.witness,
+            Witness.better(self.witness, later.witness),
             later.traceback or self.traceback,
             later.batch,
         )
@@ -88,7 +107,7 @@ class Tally:
     failures: dict[int, str] = field(default_factory=dict)
     timing: Timing = field(default_factory=Timing)
     ranks: int = 1
-    witness: np.ndarray | None = None
+    witness: Witness | None = None
 
     @property
     def complete(self) -> bool:
@@ -104,8 +123,7 @@ class Tally:
         self.done.add(segment.start, segment.stop)
         self.failures |= segment.failures
         self.timing += segment.timing
-        if segment.witness is not None:
-            self.witness = segment.witness
+        self.witness = Witness.better(self.witness, segment.witness)
         if segment.stop <= self.target:
             self.moments += segment.moments
         else:

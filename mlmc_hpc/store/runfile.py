@@ -18,7 +18,7 @@ from mlmc_hpc.errors import InputError
 from mlmc_hpc.statistics.layout import Layout
 from mlmc_hpc.statistics.moments import Moments
 from mlmc_hpc.statistics.ranges import Ranges
-from mlmc_hpc.statistics.tally import Tally, Timing
+from mlmc_hpc.statistics.tally import Tally, Timing, Witness
 
 FORMAT, FORMAT_VERSION = "mlmc_hpc run", 1
 _DOCUMENTS = ("study", "identity", "model", "software", "result")
@@ -28,7 +28,7 @@ _DOCUMENTS = ("study", "identity", "model", "software", "result")
 class RunRecord:
     study: dict[str, Any]  # as last run
     identity: dict[str, Any]  # the keys that decide what a sample is
-    model: dict[str, Any]  # its `levels` and `parallel`
+    model: dict[str, Any]  # the attributes of its Model
     software: dict[str, str]
     revision: str = ""  # changes when the model's code does; empty if that cannot be known
     result: dict[str, Any] = field(default_factory=dict)
@@ -100,7 +100,7 @@ def _write_record(file: h5py.File, record: RunRecord) -> None:
         if tally.failures:
             _put_json(level, "failures", sorted(tally.failures.items()))
         if tally.witness is not None:
-            _put(level, "witness", tally.witness)
+            _put(level, "witness", tally.witness.values).attrs["index"] = tally.witness.index
 
 
 def _read_record(file: h5py.File) -> RunRecord:
@@ -125,7 +125,7 @@ def _read_tally(level: h5py.Group) -> Tally:
         failures=dict(_get_json(level, "failures")) if "failures" in members else {},
         timing=Timing(**{each.name: level.attrs[each.name].item() for each in fields(Timing)}),
         ranks=int(level.attrs["ranks"]),
-        witness=level["witness"][()] if "witness" in members else None,
+        witness=_get_witness(level["witness"]) if "witness" in members else None,
     )
 
 
@@ -140,6 +140,10 @@ def _put_moments(group: h5py.Group, name: str, moments: Moments) -> None:
 
 def _get_moments(dataset: h5py.Dataset) -> Moments:
     return Moments(int(dataset.attrs["count"]), dataset[()])
+
+
+def _get_witness(dataset: h5py.Dataset) -> Witness:
+    return Witness(int(dataset.attrs["index"]), dataset[()])
 
 
 def _put_json(group: h5py.Group, name: str, value: object) -> None:

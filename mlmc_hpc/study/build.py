@@ -74,6 +74,7 @@ def _darcy_job(study: Study, section: DarcySection) -> Job:
         study,
         identity={f"{table}.{key}": value for table in keys for key, value in keys[table].items()},
         revision=DARCY_REVISION,
+        self_contained=True,
         size_key="model.cells",
         start_up=functools.partial(start_up, model),
     )

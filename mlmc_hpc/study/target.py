@@ -11,7 +11,7 @@ from mlmc_hpc.model import Model
 
 
 def load_target(target: str, directory: Path) -> tuple[Model, str]:
-    """The model, and a digest of its file."""
+    """The model, and a digest of its file and of the modules beside it that it imports."""
     file, _, name = target.rpartition(":")
     if not (file.endswith(".py") and name.isidentifier()):
         raise InputError(f'model.target: is {target!r}, but should be like "my_model.py:model"')
@@ -25,6 +25,7 @@ def load_target(target: str, directory: Path) -> tuple[Model, str]:
         ) from None
 
     firedrake.use_our_cache()
+    loaded_before = set(sys.modules)
     # Under a name of its own, so that a file called random.py shadows nothing.
     specification = importlib.util.spec_from_file_location("mlmc_hpc_user_model", path)
     assert specification
@@ -45,4 +46,14 @@ def load_target(target: str, directory: Path) -> tuple[Model, str]:
             f"model.target: {name!r} should be a model, but {file} {found}. "
             f"Define it as: {name} = mlmc_hpc.FunctionModel(simulate, inputs=...)"
         )
-    return model, hashlib.sha256(source).hexdigest()
+    digest = hashlib.sha256()
+    for added in sorted(sys.modules.keys() - loaded_before):
+        origin = Path(getattr(sys.modules[added], "__file__", None) or "")
+        if (
+            path.parent in origin.parents
+            and "site-packages" not in origin.parts
+            and origin.is_file()
+        ):
+            digest.update(origin.read_bytes())
+    digest.update(source)
+    return model, digest.hexdigest()

@@ -11,12 +11,14 @@ from mlmc_hpc.estimators.survey import Survey
 from mlmc_hpc.statistics.moments import Moments
 from tests.estimators.synthetic import Hierarchy
 
+ROUGH = np.cumprod([1, 1, 0.8, 0.73, 0.64, 0.6] + [0.57] * 200)
 HIERARCHIES = {
     "first order": Hierarchy(lambda n: 0.3 * 2.0**-n, lambda n: 0.3 * 4.0**-n, 1),
     "second order": Hierarchy(lambda n: 4.0**-n, lambda n: 0.3 * 16.0**-n, 1),
     "no bias": Hierarchy(lambda n: 0, lambda n: 0.3 if n == 0 else 0.04 * 4.0**-n, 2),
     "means cross zero": Hierarchy(lambda n: 2.0**-n - 8 * 4.0**-n, lambda n: 0.3 * 4.0**-n, 1),
     "slow": Hierarchy(lambda n: 0.1 * 2 ** (-0.5 * n), lambda n: 0.3 * 4.0**-n, 1),
+    "rough field": Hierarchy(lambda n: 0.02 * ROUGH[n], lambda n: 0.03 * 5.0**-n if n else 0.3, 2),
     "skewed": Hierarchy(lambda n: 0.05 * 2.0**-n, lambda n: 0.05 * 2.0**-n if n else 1, 1, True),
 }
 
@@ -27,9 +29,18 @@ def test_the_true_error_meets_the_tolerance_without_much_waste(name):
     runs = [hierarchy.run(AdaptiveMLMC(tolerance, 20), seed) for seed in range(100)]
     assert all(found.rmse <= tolerance for found, _ in runs)
     squares = np.array([(found.mean[0] - hierarchy.truth) ** 2 for found, _ in runs]) / tolerance**2
-    assert squares.mean() <= 1 + 3 * squares.std() / np.sqrt(len(runs))
+    # The square of a normal error of RMS 1 has the variance 2.
+    assert squares.mean() <= 1 + 3 * np.sqrt(2 / len(runs))
     costs = [sum(level.difference.count * level.cost for level in levels) for _, levels in runs]
-    assert np.mean(costs) < 4 * hierarchy.least_cost(tolerance)
+    # Finding out the bias takes further levels, which is dear where its decay is slow and unsteady.
+    assert np.mean(costs) < (8 if name == "rough field" else 4) * hierarchy.least_cost(tolerance)
+
+
+def test_noise_at_max_level_is_sampled_away_rather_than_called_a_bias():
+    estimator = AdaptiveMLMC(0.02, max_level=1)
+    converged = [HIERARCHIES["no bias"].run(estimator, seed)[0].rmse <= 0.02 for seed in range(60)]
+    # A level mean that is two standard errors from zero, once in 20, may end a run.
+    assert sum(converged) >= 55
 
 
 def test_the_split_gives_the_variance_most_of_the_tolerance_when_levels_are_cheap():

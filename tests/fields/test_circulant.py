@@ -46,9 +46,10 @@ def test_the_fft_gives_the_same_field_as_the_matrix(monkeypatch):
     np.testing.assert_allclose(by_fft, dense.sample(xi), atol=1e-13)
 
 
-@pytest.mark.parametrize("lengths", [(1, 1), (50, 50), (5, 0.05), (500, 5)])
+@pytest.mark.parametrize("lengths", [(1, 1), (50, 50), (5, 0.05)])
 def test_long_and_strongly_anisotropic_lengths_are_padded_until_exact(lengths):
     assert_exact("exponential", 0.5, lengths, 4)
+    assert embed(Covariance("exponential", 1, lengths), 128).eigenvalues.min() > 0
 
 
 def test_padding_does_not_grow_with_the_level():

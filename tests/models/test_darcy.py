@@ -104,3 +104,11 @@ def test_a_coarse_partner_has_the_law_of_the_level_below(dimension, count):
     partner = above.evaluate_pair(sample_inputs(1, 1, 0, count, above.inputs))[1]["log"]
     for a, b in ((own, partner), (own**2, partner**2)):
         assert abs(a.mean() - b.mean()) < 4 * np.sqrt((a.var() + b.var()) / count)
+
+
+def test_grids_that_do_not_resolve_the_field_do_not_pass_the_bias_test():
+    resistance = Transformed(flow_cell(dimension=1, length=0.002), np.reciprocal)
+    resistance.resolved_level = resistance.inner.resolved_level
+    assert_within_error(mh.estimate(resistance, tolerance=0.01, max_level=14)["q"], np.exp(0.5))
+    with pytest.warns(UserWarning, match="resolved only from level 8 on"):
+        assert not mh.estimate(resistance, tolerance=0.05, max_level=2).converged

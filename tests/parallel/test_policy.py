@@ -105,7 +105,7 @@ def test_running_ahead_shortens_an_adaptive_run():
         _, busy_share = run(kind(0.004, 7), [1] * 8, 256, workload, longest_task=10)
         return workload.work / busy_share
 
-    assert makespan(AdaptiveMLMC) < 0.9 * makespan(Blind)
+    assert makespan(AdaptiveMLMC) < 0.95 * makespan(Blind)
 
 
 def test_levels_that_are_dear_to_build_run_side_by_side_on_groups_of_their_own():

@@ -16,7 +16,7 @@ def test_more_samples_extend_a_run_without_repeating_any(tmp_path):
     calls, output = [], tmp_path / "run.h5"
     mh.estimate(counting_model([]), samples=[1000, 100], output=output)
     extended = mh.estimate(counting_model(calls), samples=[1500, 100, 30], output=output)
-    checks = 1 + 2  # the first sample of both stored levels, to see that the model is the same
+    checks = 1 + 2  # one sample of both stored levels, to see that the model is the same
     assert sum(calls) == 500 + 2 * 30 + checks
     direct = mh.estimate(counting_model([]), samples=[1500, 100, 30])
     assert extended["q"].mean == pytest.approx(direct["q"].mean, abs=1e-14)
@@ -37,7 +37,7 @@ def test_a_function_that_differs_only_on_finer_levels_is_refused(tmp_path):
     output = tmp_path / "run.h5"
     mh.estimate(counting_model([]), samples=[100, 10], output=output)
     before = output.read_bytes()
-    with pytest.raises(mh.InputError, match="model: has changed, and sample 0 of level 1"):
+    with pytest.raises(mh.InputError, match=r"model: has changed, and sample \d+ of level 1"):
         mh.estimate(counting_model([], shift=1e-3), samples=[200, 10], output=output)
     assert output.read_bytes() == before
 
@@ -75,3 +75,34 @@ def test_another_model_or_seed_is_refused_and_the_file_untouched(box):
         assert change.partition("=")[0].removesuffix(".kind") in refusal
         assert box.run_file.read_bytes() == before
     box.run("estimator.samples=[40, 10]", "model.engine=embedded", "field.length=[0.3, 0.3]")
+
+
+@pytest.mark.parametrize("change", [{"strike": 2}, {"weight": 0.5}], ids=str)
+def test_a_change_that_most_samples_or_the_fine_outputs_do_not_show_is_refused(tmp_path, change):
+    def option(strike=1.5, weight=0.5**0.5):
+        return mh.FunctionModel(
+            lambda level, xi: {"q": max(xi.sum() / len(xi) ** 0.5 - strike, 0)},
+            inputs=lambda level: 2**level,
+            coarsen=lambda level, xi: weight * (xi[::2] + xi[1::2]),
+        )
+
+    mh.estimate(option(), samples=[200, 200], output=tmp_path / "run.h5")
+    with pytest.raises(mh.InputError, match="model: has changed"):
+        mh.estimate(option(**change), samples=[400, 200], output=tmp_path / "run.h5")
+
+
+def test_a_changed_helper_module_or_data_file_is_refused(box):
+    hook = """
+    import helper
+    def hook(level, xi):
+        xi += helper.SHIFT + float(open("shift.txt").read())
+    """
+    box.python_study(extra=hook)
+    box.write("helper.py", "SHIFT = 0")
+    box.write("shift.txt", "0")
+    box.run()
+    box.write("shift.txt", "1")
+    assert "model: has changed" in box.run("estimator.samples=[300, 50, 10]", status=2).err
+    box.write("shift.txt", "0")
+    box.write("helper.py", "SHIFT = 100")
+    assert "model: has changed" in box.run(status=2).err

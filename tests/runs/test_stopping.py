@@ -30,8 +30,8 @@ def start_stalled(box, *settings, wait=SLEEP, **options):
     return job
 
 
-def assert_resumes(box):
-    assert box.command("status", "study.h5", "--json").json["state"] == "stopped"
+def assert_resumes(box, state="stopped"):
+    assert box.command("status", "study.h5", "--json").json["state"] == state
     assert box.samples_saved() > 0
     (box.directory / "stall").unlink()
     assert_same_answer(box.run().json, box.run(output="whole.h5").json)
@@ -66,7 +66,7 @@ def test_a_signal_stops_a_model_that_keeps_the_interpreter_lock(box, ranks):
     until((box.directory / "frozen").exists)
     job.process.send_signal(signal.SIGUSR1)
     job.wait(30).expect(75)
-    assert_resumes(box)
+    assert_resumes(box, state="killed")
 
 
 def test_with_short_samples_all_ranks_exit_without_an_abort(box):
@@ -137,5 +137,5 @@ def test_a_killed_darcy_run_resumes_to_the_uninterrupted_answer(box):
     job = box.start(*settings, ranks=2)
     until(lambda: box.samples_saved() > 1000)
     job.kill()
-    assert box.command("status", "study.h5", "--json").json["state"] == "stopped"
+    assert box.command("status", "study.h5", "--json").json["state"] == "killed"
     assert_same_answer(box.run(*settings).json, box.run(*settings, output="whole.h5").json)

@@ -26,7 +26,9 @@ EngineName = Literal["auto", "embedded", "firedrake"]
 
 _BATCH_NODES = 2**14  # a batch's arrays then stay in the second-level cache
 _NODES_PER_RANK = 250_000  # from here on, AMG scales well over the ranks of a group
-_PROBE_CELLS = {1: 256, 2: 64, 3: 16}  # finer grids need about the same padding as these
+_CELLS_PER_LENGTH = 4
+# The padding of a grid that resolves the field, within these sizes, stands for all finer ones.
+_PROBE_CELLS = {1: (256, 4096), 2: (64, 128), 3: (16, 24)}
 # Bytes, measured: per point of the embedding; and per node for Firedrake, by dimension, of what a
 # group shares, and of what its leader holds while it builds the mesh alone.
 _FIELD_BYTES = 40
@@ -49,6 +51,10 @@ class Darcy(Model):
         self.parallel = self.engine == "firedrake" or (
             self.engine == "auto" and firedrake.is_installed()
         )
+        # Coarser grids all see white noise, and agree with each other on a wrong answer.
+        self._resolving_cells = _CELLS_PER_LENGTH / max(min(self.covariance.lengths), 1e-12)
+        if self.covariance.variance:
+            self.resolved_level = math.ceil(math.log2(max(self._resolving_cells / self.cells, 1)))
 
     def build(self, level: int, comm: Intracomm | None) -> Level:
         cells, ranks = self.cells << level, comm.size if comm else 1
@@ -83,7 +89,7 @@ class Darcy(Model):
     @cached_property
     def padding(self) -> float:
         """Points of the circulant embedding per cell. Raises if there is no embedding."""
-        cells = _PROBE_CELLS[self.problem.dimension]
+        cells = int(np.clip(self._resolving_cells, *_PROBE_CELLS[self.problem.dimension]))
         return math.prod(embed(self.covariance, cells).shape) / cells**self.problem.dimension
 
     def _nodes(self, level: int) -> int:

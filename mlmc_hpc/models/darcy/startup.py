@@ -13,6 +13,7 @@ from mlmc_hpc.solvers import ConvergenceError
 
 # Large enough for AMG to have coarse levels, whose options would otherwise go unused.
 _TRIAL_CELLS = {1: 1024, 2: 32, 3: 10}
+_SAFE_VARIANCE = 16
 
 
 def start_up(model: Darcy, sizes: Sequence[int], is_root: bool) -> Readiness:
@@ -36,6 +37,11 @@ def start_up(model: Darcy, sizes: Sequence[int], is_root: bool) -> Readiness:
 
     cause = f"{petsc_solver} does not read it" if petsc_solver else "no level runs on Firedrake"
     notes = [f"petsc.{name}: is not used, since {cause}." for name in unused]
+    if model.covariance.variance > _SAFE_VARIANCE:
+        notes.append(
+            f"field.variance: above {_SAFE_VARIANCE}, conductivities span so many orders of "
+            "magnitude that rounding spoils some samples, which the error bar does not show."
+        )
     return Readiness(tuple(solver(*each) for each in enumerate(sizes)), tuple(notes))
 
 

@@ -1,0 +1,17 @@
+#!/usr/bin/env bash
+# A study on many nodes. With mlmc-hpc on PATH:
+#     sbatch jobscripts/many-nodes.sbatch STUDY.toml [options of 'mlmc-hpc run']
+# 'mlmc-hpc plan' tells from a pilot run how many nodes and how much time to ask for.
+#SBATCH --job-name=mlmc
+#SBATCH --nodes=16
+#SBATCH --ntasks-per-node=128
+#SBATCH --exclusive
+#SBATCH --time=8:00:00
+
+# Thousands of ranks that compile into one shared directory are slow, so each node gets its own.
+export XDG_CACHE_HOME=${TMPDIR:-/tmp}/mlmc-hpc-cache-$UID
+
+# Set SLURM_MPI_TYPE if the site's default does not suit your MPI: pmi2 for MPICH, pmix for Open MPI.
+# Blocks of consecutive ranks on a node keep the groups that span nodes compact.
+exec srun --kill-on-bad-exit --distribution=block \
+  mlmc-hpc run "$1" --set parallel.ranks_per_sample=auto "${@:2}"

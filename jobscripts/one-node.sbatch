@@ -1,0 +1,11 @@
+#!/usr/bin/env bash
+# A study on one node. With mlmc-hpc on PATH:
+#     sbatch jobscripts/one-node.sbatch STUDY.toml [options of 'mlmc-hpc run']
+# The run saves itself and stops before the time limit; submit it again to go on.
+#SBATCH --job-name=mlmc
+#SBATCH --nodes=1
+#SBATCH --ntasks=16
+#SBATCH --time=1:00:00
+
+# Set SLURM_MPI_TYPE if the site's default does not suit your MPI: pmi2 for MPICH, pmix for Open MPI.
+exec srun --kill-on-bad-exit mlmc-hpc run "$@"

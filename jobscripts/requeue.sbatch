@@ -1,0 +1,40 @@
+#!/usr/bin/env bash
+# A study that goes back into the queue at each time limit, until it is done.
+#     sbatch jobscripts/requeue.sbatch STUDY.toml RUN.h5 [options of 'mlmc-hpc run']
+# With IMAGE=mlmc-hpc.sif in the environment, it runs in that container.
+#SBATCH --job-name=mlmc
+#SBATCH --nodes=4
+#SBATCH --ntasks-per-node=128
+#SBATCH --time=4:00:00
+#SBATCH --signal=B:USR1@120
+#SBATCH --requeue
+#SBATCH --open-mode=append
+
+study=$1 run_file=$2
+shift 2
+mlmc_hpc=(mlmc-hpc)
+[[ -z $IMAGE ]] || mlmc_hpc=("$(command -v apptainer || echo singularity)" exec "$IMAGE" mlmc-hpc)
+
+# Set SLURM_MPI_TYPE if the site's default does not suit your MPI: pmi2 for MPICH, pmix for Open MPI.
+srun --kill-on-bad-exit "${mlmc_hpc[@]}" run "$study" --output "$run_file" "$@" &
+step=$!
+
+# The warning reaches only this shell, and srun passes it on to the ranks.
+trap 'warned=yes; kill -USR1 "$step"' USR1
+# SLURM sends this one to the ranks too. After scancel, the job must not come back.
+trap 'cancelled=yes' TERM
+until wait "$step"; status=$?; ! kill -0 "$step" 2>/dev/null; do :; done
+
+# When a long sample had to be broken off, srun reports its kill signal instead of 75.
+if ((status > 128)); then
+  case $("${mlmc_hpc[@]}" status "$run_file" --json) in
+    *'"state": "stopped"'*) status=75 ;;
+    *'"state": "killed"'*) [[ -z $warned ]] || status=75 ;;
+  esac
+fi
+
+if ((status == 75)) && [[ -z $cancelled ]] && ((${SLURM_RESTART_COUNT:-0} < ${MAX_RESTARTS:-50})); then
+  echo "Requeueing job $SLURM_JOB_ID."
+  scontrol requeue "$SLURM_JOB_ID" # here, since a container has no scontrol
+fi
+exit "$status"
