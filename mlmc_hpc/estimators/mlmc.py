@@ -84,15 +84,19 @@ class AdaptiveMLMC:
         if not extra:
             counts = quick_counts(survey.cautious_variances, survey.costs, budget, done)
             if self._bias_may_be_noise(survey):
-                counts[1:][-POOLED_LEVELS:] = np.maximum(counts, 2 * done)[1:][-POOLED_LEVELS:]
+                counts = _sharpen_bias(counts, done)
             return np.minimum(counts, GROWTH * done)
-        # Levels further off are guesswork, and samples cannot be taken back.
-        counts = _counts_for(survey, budget, 1)[:known]
+        # Samples cannot be taken back, so until the levels are settled take only the least needed.
+        *counts, next_count = _counts_for(survey, np.array(self.tolerance**2), 1)
         wanted = np.minimum(counts, GROWTH * done)
-        # A bias that may be noise gets its level only once the samples to tell have been taken.
-        if np.all(counts <= 2 * done) or self._cheapest_split(survey, survey.bias.least)[0]:
-            return np.append(wanted, _pilot_counts(known + 1)[-1])
-        return wanted
+        if not self._cheapest_split(survey, survey.bias.least)[0]:
+            # The bias may be noise, so first take the samples that are due anyway, or are cheaper.
+            if np.any(counts > 2 * done):
+                return wanted
+            sharper = _sharpen_bias(wanted, done)
+            if (sharper - wanted) @ survey.costs < next_count * survey.extended_costs(1)[-1]:
+                return sharper
+        return np.append(wanted, _pilot_counts(known + 1)[-1])
 
     def _bias_may_be_noise(self, survey: Survey) -> bool:
         """Whether more samples might pass a bias test that has failed."""
@@ -124,6 +128,12 @@ def _counts_for(survey: Survey, budget: np.ndarray, extra: int) -> np.ndarray:
     least[: len(survey.counts)] = survey.counts
     variances = survey.extended_variances(survey.cautious_variances, extra)
     return optimal_counts(variances, survey.extended_costs(extra), budget, least)
+
+
+def _sharpen_bias(counts: np.ndarray, done: np.ndarray) -> np.ndarray:
+    """At least twice the samples on the levels that the bias is estimated from."""
+    first = max(len(done) - POOLED_LEVELS, 1)
+    return np.append(counts[:first], np.maximum(counts, 2 * done)[first:])
 
 
 def _pilot_counts(levels: int) -> np.ndarray:

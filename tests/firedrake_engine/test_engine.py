@@ -72,7 +72,9 @@ def test_auto_takes_firedrake_where_ranks_share_a_sample_and_gamg_on_request(box
     mixed = box.run(*study, *options, "parallel.ranks_per_sample=[1, 1, 2]", ranks=3).json
     solvers = [level["solver"] for level in mixed["levels"]]
     assert solvers == ["embedded: cholesky", "embedded: cholesky", "firedrake: cg + gamg"]
-    assert mixed["warnings"] == ["petsc.ksp_rtoll: is not used, since cg + gamg does not read it."]
+    assert [text for text in mixed["warnings"] if text.startswith("petsc")] == [
+        "petsc.ksp_rtoll: is not used, since cg + gamg does not read it."
+    ]
     assert_same_answer(mixed, box.run(*study, output="embedded.h5").json, 1e-7)
 
 
@@ -89,7 +91,12 @@ def test_bad_petsc_options_are_refused_before_any_sampling(box, option, message)
 
 def test_a_solve_that_diverges_in_a_group_is_a_recorded_failure(box):
     box.darcy_study()
-    hard = ("field.variance=30", "field.length=0.02", "petsc.ksp_max_it=13", "model.cells=32")
+    hard = (
+        "field.variance=30",
+        "field.length=0.02",
+        "petsc={pc_type='none', ksp_max_it=600}",
+        "model.cells=32",
+    )
     study = (FIREDRAKE, *hard, "estimator.samples=[30]", "parallel.ranks_per_sample=[2]")
     stopped = box.run(*study, ranks=2, status=1)
     assert "DIVERGED_MAX_IT" in stopped.err

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 from collections.abc import Callable
 from typing import Any
 
@@ -66,8 +67,12 @@ class FiredrakeEngine:
         return {name: np.array([sample[name] for sample in samples]) for name in self._measures}
 
     def close(self) -> None:
+        """PETSc keeps its copies of a communicator until the last object on it is destroyed."""
         self.solver.close()
-        self._matrix.petscmat.destroy()
+        comm = self._comm
+        vars(self).clear()
+        gc.collect()
+        fd.PETSc.garbage_cleanup(comm)
 
     def _solve(self, field: np.ndarray) -> dict[str, Any]:
         try:
