@@ -40,7 +40,7 @@ class Client:
         pass
 
     def conclude(self, ending: Ending) -> None:
-        assert not ending.reason, ending.reason
+        assert ending == Ending(), ending
 
 
 class Switchboard(Mail):

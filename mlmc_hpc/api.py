@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mlmc_hpc.errors import STOPPED, InputError, RunError
+from mlmc_hpc.errors import STOPPED, InputError
 from mlmc_hpc.model import Model
 from mlmc_hpc.parallel.coordinator import Ending
 from mlmc_hpc.parallel.signals import StopSignals
@@ -68,10 +68,12 @@ def estimate(
             settings = validate(Settings, _plain(document))
             job = Job(model, settings, Path(output) if output else None, {"model.kind": "python"})
             outcome = execute(job, world, signals, _Caller(world, signals), began)
+        except _BrokenOff as broken:
+            raise _exception(broken.args[0]) from None
         except InputError as error:
             # Arguments have no sections.
             raise InputError(re.sub(r"\b(estimator|parallel)[.:] ?", "", str(error))) from None
-    if outcome.ending.reason:
+    if outcome.ending != Ending():
         raise _exception(outcome.ending)
     for text in outcome.result.warnings if world.rank == 0 else []:
         warnings.warn(text, stacklevel=2)
@@ -88,9 +90,13 @@ def _plain(value: Any) -> Any:
 
 
 def _exception(ending: Ending) -> BaseException:
-    if ending.failed:
-        return RunError(ending.reason)
+    if ending.error:
+        return ending.error
     return KeyboardInterrupt() if ending.signal == signal.SIGINT else SystemExit(STOPPED)
+
+
+class _BrokenOff(BaseException):
+    """Not an Exception or SystemExit, which would count as the failure of a sample."""
 
 
 class _Caller:
@@ -108,6 +114,6 @@ class _Caller:
 
     def abandon(self, outcome: Outcome) -> None:
         if self.owns_process:
-            print(f"mlmc_hpc: {outcome.ending.reason}", file=sys.stderr)
+            print(f"mlmc_hpc: {outcome.ending.error or outcome.ending.reason}", file=sys.stderr)
             self._world.abort(outcome.exit_status)
-        self._signals.raise_in_main_thread(_exception(outcome.ending))
+        self._signals.raise_in_main_thread(_BrokenOff(outcome.ending))

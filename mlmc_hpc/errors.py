@@ -11,13 +11,22 @@ _MACHINERY = (os.path.dirname(__file__) + os.sep, "<frozen importlib")
 class InputError(ValueError):
     """Bad input, found before any sampling. The message names the key and the remedy."""
 
+    status = BAD_INPUT
+
 
 class RunError(RuntimeError):
     """A run could not go on. Its last checkpoint is intact."""
 
+    status = FAILED
+
 
 class ModelError(RunError):
     """A model broke its contract, as by returning outputs of the wrong shape."""
+
+
+def as_ours(error: BaseException) -> InputError | RunError:
+    """An error that can be sent to other ranks, and shown without our own traceback."""
+    return error if isinstance(error, InputError | RunError) else RunError(describe(error))
 
 
 def describe(error: BaseException) -> str:

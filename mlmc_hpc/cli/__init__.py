@@ -10,7 +10,7 @@ from contextlib import nullcontext
 from pathlib import Path
 
 from mlmc_hpc import __version__
-from mlmc_hpc.errors import BAD_INPUT, FAILED, InputError, RunError
+from mlmc_hpc.errors import InputError, RunError
 from mlmc_hpc.machine.threads import ONE_THREAD, thread_count_is_set
 from mlmc_hpc.parallel.signals import StopSignals
 
@@ -37,7 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def complain(error: InputError | RunError, aloud: bool = True) -> int:
     if aloud:
         print(f"mlmc-hpc: error: {error}", file=sys.stderr, flush=True)
-    return BAD_INPUT if isinstance(error, InputError) else FAILED
+    return error.status
 
 
 def _parser() -> argparse.ArgumentParser:

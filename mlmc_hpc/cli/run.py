@@ -4,6 +4,7 @@ import argparse
 import shlex
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 from mlmc_hpc.cli import complain
@@ -59,26 +60,37 @@ class _Terminal:
     def note(self, text: str) -> None:
         if text not in self._noted:
             self._noted.add(text)
-            print(f"mlmc-hpc: warning: {printable(text)}", file=sys.stderr, flush=True)
+            _say(f"warning: {printable(text)}")
 
     def watch(self, result: Callable[[], Result]) -> None:
         if self._progress:
-            self._progress.watch(result)
+            with suppress(OSError):
+                self._progress.watch(result)
 
     def conclude(self, outcome: Outcome) -> None:
-        if self._progress:
-            self._progress.close()
-        ending = outcome.ending
-        if self._as_json or not ending.failed:
-            show(outcome.result, self._as_json, self._answer)
-        if ending.failed:
-            complain(RunError(ending.reason))
+        result, ending = outcome
+        with suppress(OSError):
+            if self._progress:
+                self._progress.close()
+        if not ending.error or (self._as_json and isinstance(ending.error, RunError)):
+            with suppress(BrokenPipeError):
+                show(result, self._as_json, self._answer)
+        if ending.error:
+            _say(f"error: {ending.error}")
         elif ending.reason:
-            print(f"mlmc-hpc: {ending.reason}; the same command resumes", file=sys.stderr)
+            _say(f"{ending.reason}; the same command resumes")
         elif self._as_json:
-            for warning in outcome.result.warnings:
+            for warning in result.warnings:
                 self.note(warning)
 
     def abandon(self, outcome: Outcome) -> None:
-        self.conclude(outcome)
-        self._world.abort(outcome.exit_status)
+        try:
+            self.conclude(outcome)
+        finally:
+            self._world.abort(outcome.exit_status)
+
+
+def _say(text: str) -> None:
+    """A run outlives the reader of its log."""
+    with suppress(OSError):
+        print(f"mlmc-hpc: {text}", file=sys.stderr, flush=True)

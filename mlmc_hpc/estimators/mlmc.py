@@ -87,7 +87,9 @@ class AdaptiveMLMC:
                 counts = _sharpen_bias(counts, done)
             return np.minimum(counts, GROWTH * done)
         # Samples cannot be taken back, so until the levels are settled take only the least needed.
-        *counts, next_count = _counts_for(survey, np.array(self.tolerance**2), 1)
+        counts, (next_count,) = np.split(
+            _counts_for(survey, np.array(self.tolerance**2), 1), [known]
+        )
         wanted = np.minimum(counts, GROWTH * done)
         if not self._cheapest_split(survey, survey.bias.least)[0]:
             # The bias may be noise, so first take the samples that are due anyway, or are cheaper.

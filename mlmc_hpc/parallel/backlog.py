@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from mlmc_hpc.parallel.groups import Group
 from mlmc_hpc.statistics.ranges import Ranges, rung_above
-from mlmc_hpc.statistics.tally import Segment, Tally, Timing
+from mlmc_hpc.statistics.tally import Segment, Tally, Timing, Witness
 
 MESSAGE_SECONDS = 2e-4  # about what one task costs the coordinator
 SHORTEST_TASK, LONGEST_TASK = 0.02, 0.5  # seconds
@@ -28,6 +28,7 @@ class _Queue:
     level: int
     size: int
     issued: Ranges
+    repeat: Witness | None
     target: int = 0
     forecast: int = 0
     timing: Timing = field(default_factory=Timing)
@@ -39,7 +40,18 @@ class _Queue:
 
     def waiting(self, ahead: bool = False) -> int:
         """Roughly: gaps that an interrupted run left behind count as if they had no end."""
-        return max((self.forecast if ahead else self.target) - self.issued.first_gap()[0], 0)
+        missing = (self.forecast if ahead else self.target) - self.issued.first_gap()[0]
+        return max(missing, 0) + (self.repeat is not None)
+
+    def issue(self, count: int) -> Task:
+        if self.repeat:
+            index, self.repeat = self.repeat.index, None
+            return Task(self.level, index, index + 1)
+        start, gap_end = self.issued.first_gap()
+        limit = self.target if start < self.target else rung_above(start + 1)
+        stop = min(start + count, limit, gap_end or limit)
+        self.issued.add(start, stop)
+        return Task(self.level, start, stop)
 
     def group_seconds(self, ahead: bool = False) -> float:
         return self.waiting(ahead) * self.seconds if self.seconds < math.inf else 0
@@ -71,8 +83,12 @@ class Backlog:
     def update(self, tallies: Sequence[Tally], forecast: Sequence[int]) -> None:
         for level, tally in enumerate(tallies):
             if level == len(self._queues):
-                self._queues.append(_Queue(level, self._sizes[level], Ranges(tally.done)))
+                self._queues.append(
+                    _Queue(level, self._sizes[level], Ranges(tally.done), tally.repeat)
+                )
             queue = self._queues[level]
+            if not queue.crew:  # a new target may have given up samples that ran ahead
+                queue.issued = Ranges(tally.done)
             queue.target = tally.target
             queue.forecast = forecast[level] if level < len(forecast) else 0
         self._review()
@@ -119,23 +135,21 @@ class Backlog:
         queue = self._choose(queues, group, ahead, within)
         if queue is None:
             return None
-        start, gap_end = queue.issued.first_gap()
-        limit = queue.target if start < queue.target else rung_above(start + 1)
         seconds = min(self._ahead_task_seconds if ahead else self._task_seconds, within)
-        count = queue.samples_in(seconds, self._ranks)
-        stop = min(start + count, limit, gap_end or limit)
-        queue.issued.add(start, stop)
+        task = queue.issue(queue.samples_in(seconds, self._ranks))
+        expected = (task.stop - task.start) * queue.seconds
+        if group not in queue.built_on:
+            queue.built_on.add(group)
+            expected += queue.build_seconds
         queue.crew += 1
-        expected = (stop - start) * queue.seconds + queue.build_seconds * (
-            group not in queue.built_on
-        )
-        queue.built_on.add(group)
-        return Task(queue.level, start, stop), expected if expected < math.inf else 0
+        return task, expected if expected < math.inf else 0
 
     def _choose(
         self, queues: list[_Queue], group: Group, ahead: bool, within: float
     ) -> _Queue | None:
         """The longest samples that are short of groups; or else what needs the least building."""
+        if repeats := [queue for queue in queues if queue.repeat]:
+            return repeats[0]
         queues.sort(key=lambda queue: (queue.seconds, queue.level), reverse=True)
         built = [queue for queue in queues if group in queue.built_on]
         new = [queue for queue in queues if queue not in built and queue.build_seconds <= within]

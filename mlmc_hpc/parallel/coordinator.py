@@ -6,8 +6,7 @@ import time
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
-from mlmc_hpc.errors import describe
-from mlmc_hpc.parallel.backlog import MESSAGE_SECONDS
+from mlmc_hpc.errors import InputError, RunError, as_ours
 from mlmc_hpc.parallel.groups import Group
 from mlmc_hpc.parallel.mail import CANCEL, Halt, Mail, News, Report, Stranded
 from mlmc_hpc.parallel.policy import Policy
@@ -19,10 +18,10 @@ GRACE = 2  # seconds that running samples get to finish once a run must stop
 
 
 class Ending(NamedTuple):
-    """Why a run ends; with no reason, because it is finished."""
+    """Why a run ends: an error, or a reason to stop early. With neither, it is finished."""
 
+    error: InputError | RunError | None = None
     reason: str = ""
-    failed: bool = False
     signal: int | None = None
 
 
@@ -59,13 +58,16 @@ class Coordinator:
         try:
             ending = self._schedule()
         except Exception as error:
-            ending = Ending(describe(error), failed=True)
+            ending = Ending(as_ours(error))
+        if ending.error:
+            # A signal to the whole job also kills a model's child processes, maybe a moment sooner.
+            time.sleep(TICK)
+            ending = self._interruption() or ending
         for leader in self._led_by:
             self._mail.order(leader, CANCEL)
-        grace = GRACE + 2 * len(self._led_by) * MESSAGE_SECONDS
         # Saved before waiting, since a launcher follows SIGTERM with SIGKILL within a second.
         ending = self._conclude(ending)
-        if self._drain(grace if ending.reason else math.inf):
+        if self._drain(math.inf if ending == Ending() else GRACE):
             ending = self._conclude(ending)
         return ending, not self._led_by
 
@@ -85,8 +87,10 @@ class Coordinator:
             for group, task in self._policy.assign(now):
                 self._led_by[group.leader] = group
                 self._mail.order(group.leader, task)
+            if not self._led_by:
+                raise RunError("the scheduler has no task for the samples that are missing: a bug")
             if (news := self._mail.next_news(TICK)) and (fault := self._receive(news)):
-                return Ending(fault, failed=True)
+                return Ending(RunError(fault))
 
     def _receive(self, news: News) -> str:
         """Returns the fault that it brings, if any."""
@@ -102,16 +106,20 @@ class Coordinator:
 
     def _interruption(self) -> Ending | None:
         if number := self._signals.caught or self._relayed_signal:
-            return Ending(f"stopped by {signal.Signals(number).name}", signal=number)
+            return Ending(reason=f"stopped by {signal.Signals(number).name}", signal=number)
         if time.monotonic() >= self._deadline:
-            return Ending("stopped at the time limit")
+            return Ending(reason="stopped at the time limit")
         return None
 
     def _drain(self, seconds: float) -> bool:
         """Wait for the tasks that are running, and say whether any came in."""
         running, end = len(self._led_by), time.monotonic() + seconds
-        while self._led_by and time.monotonic() < end:
-            if news := self._mail.next_news(TICK):
+        while self._led_by:
+            late = time.monotonic() > end
+            news = self._mail.next_news(0 if late else TICK)
+            if late and not news:
+                break
+            if news:
                 try:
                     self._receive(news)
                 except Exception:
@@ -124,6 +132,5 @@ class Coordinator:
         try:
             self._client.conclude(ending)
         except Exception as error:
-            if not ending.failed:
-                return Ending(describe(error), failed=True)
+            return Ending(ending.error or as_ours(error))
         return ending

@@ -8,6 +8,8 @@ from collections.abc import Callable
 from types import FrameType
 from typing import Self
 
+from mlmc_hpc.machine.forks import undo_in_child
+
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
 
 
@@ -31,11 +33,13 @@ class StopSignals:
             self._previous = {number: signal.getsignal(number) for number in STOP_SIGNALS}
             self._previous_pipe = signal.set_wakeup_fd(self._pipe[1], warn_on_full_buffer=False)
             self.install()
+            undo_in_child.add(self.__exit__)
         return self
 
     def __exit__(self, *_: object) -> None:
         if self._active:
             self._active = False
+            undo_in_child.discard(self.__exit__)
             for number, handler in self._previous.items():
                 signal.signal(number, signal.SIG_DFL if handler is None else handler)
             signal.set_wakeup_fd(self._previous_pipe)

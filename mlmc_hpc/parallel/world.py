@@ -6,10 +6,10 @@ import os
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, NoReturn, TypeVar, cast
 
-from mlmc_hpc.errors import FAILED, InputError, RunError, describe
+from mlmc_hpc.errors import FAILED, InputError, as_ours, describe
 from mlmc_hpc.machine.launcher import launch
 from mlmc_hpc.machine.memory import node_memory
 from mlmc_hpc.parallel.waiting import wait_for
@@ -81,10 +81,8 @@ class World:
         problem: Exception | None = None
         try:
             value = action()
-        except (InputError, RunError) as error:
-            problem = error
         except (Exception, SystemExit) as error:
-            problem = RunError(describe(error))
+            problem = as_ours(error)
         wait_for(self.comm.Ibarrier().Test)
         first = self.comm.allreduce(self.rank if problem else self.size, MPI.MIN)
         if first < self.size:
@@ -121,8 +119,9 @@ class World:
 
     def abort(self, status: int) -> NoReturn:
         """End the whole job now, from any thread, whatever the other ranks are doing."""
-        sys.stdout.flush()
-        sys.stderr.flush()
+        for stream in (sys.stdout, sys.stderr):
+            with suppress(OSError):
+                stream.flush()
         if self.comm and self.size > 1:
             time.sleep(0.2)  # a launcher drops the output that it has not yet forwarded
             self.comm.Abort(status)

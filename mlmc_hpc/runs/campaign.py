@@ -10,6 +10,7 @@ from mlmc_hpc.parallel.coordinator import Ending
 from mlmc_hpc.runs.checkpoints import Checkpoints
 from mlmc_hpc.runs.job import Job
 from mlmc_hpc.runs.result import Result, State
+from mlmc_hpc.runs.resume import require_same_sample
 from mlmc_hpc.runs.summary import Circumstances, summarise
 from mlmc_hpc.statistics.tally import Segment, Tally
 
@@ -46,6 +47,11 @@ class Campaign:
         return summarise(self._ledger, now)
 
     def record(self, segment: Segment) -> None:
+        tally = self._ledger.tallies[segment.level]
+        if tally.repeat and segment.start == tally.repeat.index < segment.stop:
+            require_same_sample(self._job, self._ledger, segment)
+            tally.repeat = None
+            return
         self._ledger.record(segment)
         if segment.failures:
             self._enforce_allowance(segment)
@@ -64,15 +70,20 @@ class Campaign:
         return Ending()
 
     def tick(self) -> None:
-        if self._checkpoints and self._checkpoints.due():
+        if self._checkpoints and self._checkpoints.due() and self._model_is_confirmed:
             self._checkpoints.save(self._ledger, self.result())
         self._watcher(self.result)
 
     def conclude(self, ending: Ending) -> None:
-        state: State = "failed" if ending.failed else "stopped" if ending.reason else "finished"
+        state: State = "failed" if ending.error else "stopped" if ending.reason else "finished"
         self._final = self._summarise(state)
-        if self._checkpoints:
+        if self._checkpoints and self._model_is_confirmed:
             self._checkpoints.save(self._ledger, self.result())
+
+    @property
+    def _model_is_confirmed(self) -> bool:
+        """Until then, new samples must not mix with those in the file."""
+        return all(tally.repeat is None for tally in self._ledger.tallies)
 
     def _enforce_allowance(self, latest: Segment | None = None) -> None:
         allowed, tallies = self._job.settings.run.max_failures, self._ledger.tallies

@@ -13,7 +13,7 @@ from mlmc_hpc.runs.result import Result, to_json
 from mlmc_hpc.store import runfile
 from mlmc_hpc.store.lock import RunLock
 
-SHORTEST_INTERVAL = 2  # seconds
+SHORTEST_INTERVAL, LONGEST_INTERVAL = 2, 120  # seconds
 LARGEST_SHARE = 0.01  # of the time, unless the interval is set
 
 
@@ -69,5 +69,5 @@ class Checkpoints:
             ) from None
         spent = time.monotonic() - began
         self._next = time.monotonic() + (
-            self._interval or max(SHORTEST_INTERVAL, spent / LARGEST_SHARE)
+            self._interval or min(max(spent / LARGEST_SHARE, SHORTEST_INTERVAL), LONGEST_INTERVAL)
         )

@@ -8,7 +8,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple, Protocol, cast
 
-from mlmc_hpc.errors import DONE, FAILED, NOT_CONVERGED, STOPPED, InputError
+from mlmc_hpc.errors import DONE, NOT_CONVERGED, STOPPED, InputError
 from mlmc_hpc.estimators.ledger import Ledger
 from mlmc_hpc.machine.launcher import slurm_seconds_left
 from mlmc_hpc.machine.threads import one_thread
@@ -37,8 +37,10 @@ class Outcome(NamedTuple):
 
     @property
     def exit_status(self) -> int:
+        if self.ending.error:
+            return self.ending.error.status
         if self.ending.reason:
-            return FAILED if self.ending.failed else STOPPED
+            return STOPPED
         return DONE if self.result.converged else NOT_CONVERGED
 
 
@@ -67,7 +69,7 @@ def execute(
         arrangement = world.from_root(lambda: cast(_Opened, opened).sizing.arrangement)
         readiness = world.everywhere(lambda: job.start_up(arrangement.sizes, world.rank == 0))
         campaign = world.on_root(
-            lambda: _campaign(job, cast(_Opened, opened), readiness, world, audience)
+            lambda: _campaign(job, cast(_Opened, opened), readiness, world.size, audience)
         )
         direction = None
         if campaign:
@@ -79,7 +81,7 @@ def execute(
             deadline = _deadline(job, began)
             direction = Direction(campaign, arrangement.groups(nodes), deadline, abandon)
             if audience.owns_process:
-                held.enter_context(watchdog(signals, deadline))
+                held.enter_context(watchdog(signals, deadline, world.size))
         seed, max_failures = job.settings.seed, job.settings.run.max_failures
         ending = schedule(world, arrangement, direction, signals, job.model, seed, max_failures)
         return Outcome(world.from_root(lambda: cast(Campaign, campaign).result()), ending)
@@ -103,13 +105,12 @@ def _open(job: Job, machine: Machine, held: ExitStack) -> _Opened:
 
 
 def _campaign(
-    job: Job, opened: _Opened, readiness: Readiness, world: World, audience: Audience
+    job: Job, opened: _Opened, readiness: Readiness, ranks: int, audience: Audience
 ) -> Campaign:
     sizing, lock, stored = opened
     sizes = sizing.arrangement.sizes
     ledger = Ledger(sizing.estimator, declared_costs(job, len(sizes)), sizes)
     if stored:
-        resume.require_same_samples(job, stored, sizes, world)
         ledger.tallies, ledger.layout = resume.prepare_tallies(job, stored, sizes), stored.layout
     so_far = Circumstances(
         "running",
@@ -124,7 +125,7 @@ def _campaign(
     for note in so_far.notes:
         audience.note(note)
     checkpoints = Checkpoints(job, lock) if lock else None
-    return Campaign(job, ledger, checkpoints, so_far, world.size, audience.watch)
+    return Campaign(job, ledger, checkpoints, so_far, ranks, audience.watch)
 
 
 def _lock(path: Path, held: ExitStack) -> RunLock:

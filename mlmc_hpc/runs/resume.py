@@ -5,13 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from mlmc_hpc.errors import InputError, describe
-from mlmc_hpc.parallel.backlog import Task
-from mlmc_hpc.parallel.sampler import evaluate
-from mlmc_hpc.parallel.world import World
+from mlmc_hpc.errors import InputError
+from mlmc_hpc.estimators.ledger import Ledger
 from mlmc_hpc.runs.checkpoints import identity
 from mlmc_hpc.runs.job import Job
-from mlmc_hpc.statistics.tally import FINE, Tally
+from mlmc_hpc.statistics.tally import FINE, Segment, Tally
 from mlmc_hpc.store.runfile import RunRecord
 
 _REMEDY = "Choose another output, or delete that file to start afresh."
@@ -30,42 +28,27 @@ def require_same_identity(job: Job, stored: RunRecord) -> None:
             )
 
 
-def require_same_samples(job: Job, stored: RunRecord, sizes: Sequence[int], world: World) -> None:
-    """Repeat a stored sample of each one-rank level, to see that the model is the same.
-
-    So a mended bug or a new comment resumes, and another model does not. If the code is known to
-    be unchanged its data may still differ, but only quick samples are worth the wait.
-    """
-    same_code = bool(job.revision) and job.revision == stored.revision
-    nothing_to_do = stored.result["state"] == "finished" and _same_goal(job, stored)
-    if same_code and (nothing_to_do or job.self_contained):
-        return
-    for level, tally in enumerate(stored.tallies):
-        slow = tally.timing.seconds_per_sample > _QUICK
-        if tally.witness and sizes[level] == 1 and not (same_code and slow):
-            _replay(job, stored, level, world)
-
-
-def _replay(job: Job, stored: RunRecord, level: int, world: World) -> None:
-    tally = stored.tallies[level]
-    assert tally.witness
-    index, expected = tally.witness.index, tally.witness.values
-    try:
-        built = job.model.build(level, world.own_comm())
-        layout, values = evaluate(built, job.settings.seed, Task(level, index, index + 1))
-        built.close()
-    except (Exception, SystemExit) as error:
+def require_same_sample(job: Job, ledger: Ledger, repeated: Segment) -> None:
+    """So a mended bug or a new comment resumes, and another model does not."""
+    tally, name = (
+        ledger.tallies[repeated.level],
+        f"sample {repeated.start} of level {repeated.level}",
+    )
+    if not (repeated.witness and tally.repeat):
+        cause = repeated.traceback or repeated.failures[repeated.start]
         raise InputError(
-            f"model: fails on sample {index} of level {level}, which {job.output} holds a value "
-            f"for. Mend it, or choose another output.\n{describe(error)}"
-        ) from None
-    spread = np.nan_to_num(np.sqrt(tally.moments[FINE].variance))
-    size = abs(expected[FINE])
+            f"model: fails on {name}, which {job.output} holds a value for. "
+            f"Mend it, or choose another output.\n{cause}"
+        )
+    expected = tally.repeat.values
+    spread, size = np.nan_to_num(np.sqrt(tally.moments[FINE].variance)), abs(expected[FINE])
     allowed = _SAME_SAMPLE * np.where(spread > 0, spread, size) + 1e-12 * size
-    if layout != stored.layout or not np.all(abs(values[..., 0] - expected) <= allowed):
+    if repeated.layout != ledger.layout or np.any(
+        abs(repeated.witness.values - expected) > allowed
+    ):
         raise InputError(
-            f"model: has changed, and sample {index} of level {level} no longer has the outputs "
-            f"that {job.output} holds. {_REMEDY}"
+            f"model: has changed, and {name} no longer has the outputs that {job.output} holds. "
+            + _REMEDY
         )
 
 
@@ -81,10 +64,17 @@ def prepare_tallies(job: Job, stored: RunRecord, sizes: Sequence[int]) -> list[T
             tallies.pop()
         for tally in tallies:
             tally.trim_target()
+    same_code = bool(job.revision) and job.revision == stored.revision
+    settled = same_code and stored.result["state"] == "finished" and _same_goal(job, stored)
     over_allowance = sum(len(tally.failed) for tally in tallies) > job.settings.run.max_failures
     for tally, size in zip(tallies, sizes, strict=False):
-        if over_allowance or not tally.moments.count or job.revision != stored.revision:
+        # A failure may have come from whatever ended the last job, as by killing a child process.
+        if over_allowance or not settled:
             tally.retry_failures()
+        # Unchanged code may still read changed data, but only quick samples are worth that check.
+        slow = tally.timing.seconds_per_sample > _QUICK
+        if tally.witness and not (same_code and (settled or slow or job.self_contained)):
+            tally.repeat = tally.witness
         timing, slower = tally.timing, tally.ranks / size
         tally.timing = replace(
             timing, seconds=timing.seconds * slower, cold_seconds=timing.cold_seconds * slower

@@ -61,7 +61,7 @@ def fit(job: Job, machine: Machine, stored_levels: int = 0) -> Sizing:
         sizes.append(size)
         held = needs[size]
 
-    if mode == "auto" and machine.ranks >= max(DEDICATED_FROM, 8 * max(sizes)):
+    if mode == "auto" and machine.ranks >= max(DEDICATED_FROM, 4 * max(sizes)):
         dedicated = True
     goal = job.settings.estimator
     estimator: Estimator = (

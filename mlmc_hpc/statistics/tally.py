@@ -108,10 +108,11 @@ class Tally:
     timing: Timing = field(default_factory=Timing)
     ranks: int = 1
     witness: Witness | None = None
+    repeat: Witness | None = None  # a sample that is done, and must be run again as a check
 
     @property
     def complete(self) -> bool:
-        return self.done.first_gap()[0] >= self.target
+        return self.repeat is None and self.done.first_gap()[0] >= self.target
 
     @property
     def failed(self) -> list[int]:

@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import NamedTuple, Self
 
 from mlmc_hpc.errors import InputError, RunError
+from mlmc_hpc.machine.forks import undo_in_child
 
 HEARTBEAT = 1  # seconds between touches
 SILENCE = 20  # seconds without one, after which a holder that cannot be asked counts as dead
@@ -40,6 +41,7 @@ class RunLock:
             try:
                 if self._take():
                     threading.Thread(target=self._beat, name="heartbeat", daemon=True).start()
+                    undo_in_child.add(self._close)
                     return self
             except BaseException:
                 os.close(self._descriptor)
@@ -52,13 +54,19 @@ class RunLock:
             with contextlib.suppress(OSError):
                 if self._holder() == self._me:
                     self._path.unlink()
-            os.close(self._descriptor)
+            self._close()
+
+    def _close(self) -> None:
+        undo_in_child.discard(self._close)
+        os.close(self._descriptor)
 
     def confirm(self) -> None:
         """Call before writing: a job that was frozen for long may have lost the lock."""
-        holder = self._holder()
-        if holder and holder != self._me:
-            raise RunError(f"process {holder.pid} on {holder.host} has taken over {self.run_file}")
+        if self._holder() != self._me:
+            raise RunError(
+                f"{self._path} was removed or taken over, so another job may have written "
+                f"{self.run_file}. This one leaves it alone; run again to resume from it."
+            )
 
     def seems_held(self) -> bool:
         """A guess for a reader, which does not wait."""

@@ -4,9 +4,11 @@ A file is built in memory, written beside its place and renamed into it. So the 
 always opens, HDF5's file locking never comes into play, and a reader never blocks the writer.
 """
 
+import contextlib
 import io
 import json
 import os
+import shutil
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
@@ -44,6 +46,8 @@ def write(path: Path, record: RunRecord) -> None:
     partial = path.with_name(path.name + ".partial")
     try:
         with partial.open("wb") as stream:
+            with contextlib.suppress(OSError):
+                shutil.copymode(path, partial)
             stream.write(image.getbuffer())
             stream.flush()
             os.fsync(stream.fileno())

@@ -89,6 +89,17 @@ def test_groups_share_samples_and_build_each_level_once(box, ranks, sizes):
     assert_same_answer(grouped, box.run(output="serial.h5").json)
 
 
+def test_a_changed_model_is_refused_also_where_groups_share_its_samples(box):
+    groups = "parallel.ranks_per_sample=[2]"
+    box.python_study(model=GROUP_MODEL)
+    box.run(groups, ranks=2)
+    before = box.run_file.read_bytes()
+    box.python_study(extra="def hook(level, comm, xi): xi += 1", model=GROUP_MODEL)
+    more = "estimator.samples=[400, 50, 10]"
+    assert "model: has changed" in box.run(groups, more, ranks=2, status=2).err
+    assert box.run_file.read_bytes() == before
+
+
 def test_estimate_gives_every_rank_the_result(box):
     ending = """
 result = mh.estimate(model, tolerance=0.02, seed=1)

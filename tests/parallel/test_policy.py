@@ -13,6 +13,7 @@ from mlmc_hpc.parallel.groups import divide
 from mlmc_hpc.parallel.policy import Policy
 from mlmc_hpc.parallel.simulation import simulate
 from mlmc_hpc.statistics.moments import Moments
+from mlmc_hpc.statistics.tally import Segment, Tally
 
 
 class Workload:
@@ -101,11 +102,13 @@ def test_running_ahead_shortens_an_adaptive_run():
             return ()
 
     def makespan(kind):
-        workload = Workload(0.3 * 2.0 ** np.arange(8), spread=1)
-        _, busy_share = run(kind(0.004, 7), [1] * 8, 256, workload, longest_task=10)
-        return workload.work / busy_share
+        """Each round waits for its 30 s samples, which leave most ranks free."""
+        seconds, sizes = [1, 1, 30], [1] * 3
+        ledger = Ledger(kind(0.02, 2, levels=3), seconds, sizes)
+        policy = Policy(divide([range(400)], sizes), sizes)
+        return simulate(ledger, policy, Workload(seconds), 1e-4).makespan
 
-    assert makespan(AdaptiveMLMC) < 0.95 * makespan(Blind)
+    assert makespan(AdaptiveMLMC) < 0.9 * makespan(Blind)
 
 
 def test_levels_that_are_dear_to_build_run_side_by_side_on_groups_of_their_own():
@@ -113,3 +116,13 @@ def test_levels_that_are_dear_to_build_run_side_by_side_on_groups_of_their_own()
     _, efficiency = run(FixedMLMC([50_000, 5000, 5000, 5000]), [1] * 4, 64, workload, 5)
     assert workload.builds < 2.5 * 64
     assert efficiency > 0.94
+
+
+def test_samples_that_a_new_target_gives_up_are_handed_out_again():
+    """An interrupted run had a gap, and had run ahead into the bin that the new count cuts."""
+    ledger = Ledger(FixedMLMC([1000]), [1], [1])
+    ledger.tallies = [Tally(target=10)]
+    ledger.record(Segment(0, 992, 1024, Moments.of(np.ones((1, 1, 32)))))
+    simulate(ledger, Policy(divide([range(2)], [1]), [1]), Workload([0.01]), 1e-4)
+    assert ledger.finished
+    assert ledger.tallies[0].moments.count == 1000

@@ -1,5 +1,7 @@
+import os
 import re
 import shlex
+import signal
 import warnings
 
 import numpy as np
@@ -8,7 +10,7 @@ import pytest
 import mlmc_hpc as mh
 from mlmc_hpc.noise import sample_inputs
 from mlmc_hpc.store import runfile
-from tests.support import assert_same_answer
+from tests.support import assert_same_answer, until
 
 RAISES = "def hook(level, xi):\n    if xi[0] > 2: raise ArithmeticError('diverged')"
 
@@ -82,6 +84,25 @@ def test_a_stopped_run_goes_on_with_an_allowance(box):
     resumed = box.run("run.max_failures=500", ranks=3).json
     assert_same_answer(resumed, box.run("run.max_failures=500", output="direct.h5").json)
     assert any("may be biased" in warning for warning in resumed["warnings"])
+
+
+def test_a_stop_signal_that_kills_a_models_child_is_no_failure(box):
+    hook = """
+    import subprocess
+    def hook(level, xi):
+        if xi[0] > 2 and os.path.exists("stall"):
+            subprocess.run("touch stalled; sleep 600", shell=True, check=True)
+    """
+    box.python_study(extra=hook)
+    for allowed in (0, 5):
+        box.write("stall", "")
+        job = box.start(f"run.max_failures={allowed}")
+        until((box.directory / "stalled").exists)
+        os.killpg(job.process.pid, signal.SIGTERM)
+        job.wait().expect(75)
+        for name in ("stall", "stalled"):
+            (box.directory / name).unlink()
+    assert_same_answer(box.run("run.max_failures=5").json, box.run(output="whole.h5").json)
 
 
 def test_sample_prints_the_named_samples_outputs(box):

@@ -1,5 +1,6 @@
 """Signals, time limits and kills."""
 
+import os
 import random
 import signal
 import sys
@@ -86,12 +87,44 @@ def test_a_time_limit_saves_and_stops_during_a_long_sample(box, source):
     assert "stopped at the time limit" in stopped.err
 
 
-def test_ctrl_c_in_python_saves_and_raises(box):
+def test_a_run_stops_although_nobody_reads_its_output(box):
+    box.python_study(extra="def hook(level, xi): time.sleep(600)")
+    closed, pipe = os.pipe()
+    os.close(closed)
+    job = box.start("run.time_limit=3", stdout=pipe, stderr=pipe)
+    os.close(pipe)
+    job.wait(30).expect(75)
+
+
+def test_a_models_forked_children_take_neither_signals_nor_the_lock_with_them(box):
+    hook = """
+    import multiprocessing
+    def hook(level, xi):
+        if os.path.exists("fork"):
+            os.remove("fork")
+            fork = multiprocessing.get_context("fork")
+            ended, orphan = (fork.Process(target=time.sleep, args=[60]) for _ in range(2))
+            ended.start(), orphan.start(), time.sleep(0.5), ended.terminate(), ended.join()
+            time.sleep(4)
+            open("survived", "w").close()
+            time.sleep(600)
+    """
+    box.python_study(extra=hook)
+    box.write("fork", "")
+    job = box.start()
+    until((box.directory / "survived").exists, 60)
+    job.family()
+    job.process.kill()
+    job.process.wait()
+    box.run()
+
+
+@pytest.mark.parametrize(("number", "status"), [(signal.SIGINT, 42), (signal.SIGTERM, 75)], ids=str)
+def test_a_signal_to_a_python_program_saves_and_raises(box, number, status):
     ending = """
 try:
     mh.estimate(model, samples=[5000], output="study.h5")
 except KeyboardInterrupt:
-    import signal
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     sys.exit(42)
 """
@@ -100,8 +133,8 @@ except KeyboardInterrupt:
     box.write("stall", "")
     job = box.launch([sys.executable, "script.py"])
     until((box.directory / "stalled").exists)
-    job.process.send_signal(signal.SIGINT)
-    job.wait(30).expect(42)
+    job.process.send_signal(number)
+    job.wait(30).expect(status)
     assert box.samples_saved() > 0
 
 

@@ -61,3 +61,6 @@ def test_a_job_on_another_node_counts_as_alive_while_its_heart_beats(tmp_path):
         file.write_text(json.dumps(["a-third-node", 1]))
         with pytest.raises(RunError, match="taken over"):
             taken.confirm()
+        file.unlink()
+        with pytest.raises(RunError, match="removed"):
+            taken.confirm()

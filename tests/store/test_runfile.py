@@ -86,6 +86,13 @@ def test_a_file_that_cannot_be_resumed_is_not_overwritten(stored, spoil, message
     assert list(path.parent.iterdir()) == [path]
 
 
+def test_a_checkpoint_keeps_the_files_permissions(stored):
+    path, _ = stored
+    path.chmod(0o600)
+    runfile.write(path, runfile.read(path))
+    assert path.stat().st_mode & 0o777 == 0o600
+
+
 def test_the_file_does_not_grow_with_the_samples(tmp_path):
     model = mh.FunctionModel(lambda level, xi: {"q": xi[:, 0]}, inputs=1, vectorized=True, levels=1)
     for count in (1000, 3_000_000):

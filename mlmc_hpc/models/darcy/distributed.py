@@ -75,17 +75,16 @@ class FiredrakeEngine:
         fd.PETSc.garbage_cleanup(comm)
 
     def _solve(self, field: np.ndarray) -> dict[str, Any]:
-        try:
-            self._k.dat.data_wo_with_halos[:] = np.exp(field[self._cell_nodes].mean(axis=1))
-            self._assemble_matrix(tensor=self._matrix)
-            self._assemble_source(tensor=self._source)
-            with self._source.dat.vec_ro as source, self._correction.dat.vec_wo as correction:
-                self.solver.solve(source, correction)
-            self._head.dat.data_wo[:] = self._lift.dat.data_ro + self._correction.dat.data_ro
-            return {name: measure() for name, measure in self._measures.items()}
-        finally:
-            # In parallel, PETSc frees what Python has dropped only when told to.
-            fd.PETSc.garbage_cleanup(self._comm)
+        # In parallel, PETSc frees what Python has dropped only when told to. Doing so first covers
+        # failed samples too, and all ranks are sure to be here.
+        fd.PETSc.garbage_cleanup(self._comm)
+        self._k.dat.data_wo_with_halos[:] = np.exp(field[self._cell_nodes].mean(axis=1))
+        self._assemble_matrix(tensor=self._matrix)
+        self._assemble_source(tensor=self._source)
+        with self._source.dat.vec_ro as source, self._correction.dat.vec_wo as correction:
+            self.solver.solve(source, correction)
+        self._head.dat.data_wo[:] = self._lift.dat.data_ro + self._correction.dat.data_ro
+        return {name: measure() for name, measure in self._measures.items()}
 
     def _nodal(self, values: np.ndarray) -> Any:
         function = fd.Function(self._head.function_space())
