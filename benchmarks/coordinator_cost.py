@@ -13,12 +13,12 @@ from mpi4py import MPI
 
 from mlmc_hpc.estimators.ledger import Ledger
 from mlmc_hpc.estimators.mlmc import FixedMLMC
-from mlmc_hpc.parallel.backlog import Task
 from mlmc_hpc.parallel.coordinator import Coordinator, Ending
 from mlmc_hpc.parallel.groups import divide
 from mlmc_hpc.parallel.mail import DISMISS, Mail, Report
 from mlmc_hpc.parallel.policy import Policy
 from mlmc_hpc.parallel.signals import StopSignals
+from mlmc_hpc.parallel.tasks import Task
 from mlmc_hpc.statistics.layout import Layout
 from mlmc_hpc.statistics.moments import Moments
 from mlmc_hpc.statistics.tally import Segment, Tally, Timing

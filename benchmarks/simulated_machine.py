@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mlmc_hpc.parallel.backlog import Task
+from mlmc_hpc.parallel.tasks import Task
 from mlmc_hpc.statistics.moments import Moments
 
 COARSEST_SECONDS = 0.2  # a level costs 8 times the one below

@@ -7,8 +7,8 @@ import numpy as np
 
 from mlmc_hpc.cli.output import reserve_stdout
 from mlmc_hpc.errors import InputError, RunError
-from mlmc_hpc.parallel.backlog import Task
 from mlmc_hpc.parallel.sampler import evaluate, name_non_finite
+from mlmc_hpc.parallel.tasks import Task
 from mlmc_hpc.parallel.world import World
 from mlmc_hpc.report.text import printable, table
 from mlmc_hpc.runs.result import to_json

@@ -2,72 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
 
 from mlmc_hpc.parallel.groups import Group
-from mlmc_hpc.statistics.ranges import Ranges, rung_above
-from mlmc_hpc.statistics.tally import Segment, Tally, Timing, Witness
+from mlmc_hpc.parallel.tasks import SHORTEST_TASK, LevelQueue, Task
+from mlmc_hpc.statistics.ranges import Ranges
+from mlmc_hpc.statistics.tally import Segment, Tally
 
 MESSAGE_SECONDS = 2e-4  # about what one task costs the coordinator
-SHORTEST_TASK, LONGEST_TASK = 0.02, 0.5  # seconds
+LONGEST_TASK = 0.5  # seconds
 RISK = 0.01  # a task may also last this share of the run so far, which is what a kill can lose
-TASK_GROWTH = 8  # a task has at most this many times the samples that have been timed
 TAIL = 40  # a level should drain this many sample times before the end, for its stragglers' sake
+FAR_AHEAD = 1.3  # a forecast this many times the target means that another round will come
 CHEAP_BUILD = 0.005  # of the time left
-
-
-class Task(NamedTuple):
-    level: int
-    start: int
-    stop: int
-
-
-@dataclass(eq=False)
-class _Queue:
-    level: int
-    size: int
-    issued: Ranges
-    repeat: Witness | None
-    target: int = 0
-    forecast: int = 0
-    timing: Timing = field(default_factory=Timing)
-    seconds: float = math.inf  # per sample; a level that is not timed yet may be the longest
-    built_on: set[Group] = field(default_factory=set)
-    batch: int = 1
-    crew: int = 0  # groups at work on it
-    crew_needed: float = 1
-
-    def waiting(self, ahead: bool = False) -> int:
-        """Roughly: gaps that an interrupted run left behind count as if they had no end."""
-        missing = (self.forecast if ahead else self.target) - self.issued.first_gap()[0]
-        return max(missing, 0) + (self.repeat is not None)
-
-    def issue(self, count: int) -> Task:
-        if self.repeat:
-            index, self.repeat = self.repeat.index, None
-            return Task(self.level, index, index + 1)
-        start, gap_end = self.issued.first_gap()
-        limit = self.target if start < self.target else rung_above(start + 1)
-        stop = min(start + count, limit, gap_end or limit)
-        self.issued.add(start, stop)
-        return Task(self.level, start, stop)
-
-    def group_seconds(self, ahead: bool = False) -> float:
-        return self.waiting(ahead) * self.seconds if self.seconds < math.inf else 0
-
-    @property
-    def build_seconds(self) -> float:
-        return self.timing.build_seconds / max(self.timing.builds, 1)
-
-    def samples_in(self, seconds: float, ranks: int) -> int:
-        """Never less than the model's batch, while there is one for every group.
-
-        A vectorised call may take as long for one sample as for thousands.
-        """
-        least = min(self.batch, -(-self.waiting() * self.size // ranks))
-        timed = self.timing.samples + self.timing.cold_samples
-        return max(min(max(int(seconds / self.seconds), least), TASK_GROWTH * timed), 1)
 
 
 class Backlog:
@@ -77,14 +23,14 @@ class Backlog:
         self._sizes, self._ranks = sizes, ranks
         # On many ranks, tasks must be long enough to keep the coordinator mostly idle.
         self._longest = max(10 * ranks * MESSAGE_SECONDS, longest_task)
-        self._queues: list[_Queue] = []
+        self._queues: list[LevelQueue] = []
         self._review()
 
     def update(self, tallies: Sequence[Tally], forecast: Sequence[int]) -> None:
         for level, tally in enumerate(tallies):
             if level == len(self._queues):
                 self._queues.append(
-                    _Queue(level, self._sizes[level], Ranges(tally.done), tally.repeat)
+                    LevelQueue(level, self._sizes[level], Ranges(tally.done), tally.repeat)
                 )
             queue = self._queues[level]
             if not queue.crew:  # a new target may have given up samples that ran ahead
@@ -145,13 +91,13 @@ class Backlog:
         return task, expected if expected < math.inf else 0
 
     def _choose(
-        self, queues: list[_Queue], group: Group, ahead: bool, within: float
-    ) -> _Queue | None:
+        self, queues: list[LevelQueue], group: Group, ahead: bool, within: float
+    ) -> LevelQueue | None:
         """The longest samples that are short of groups; or else what needs the least building."""
         if repeats := [queue for queue in queues if queue.repeat]:
             return repeats[0]
         queues.sort(key=lambda queue: (queue.seconds, queue.level), reverse=True)
-        built = [queue for queue in queues if group in queue.built_on]
+        built = [queue for queue in queues if queue.is_ready_on(group)]
         new = [queue for queue in queues if queue not in built and queue.build_seconds <= within]
         needy = [q for q in queues if q.crew < q.crew_needed and (q in built or q in new)]
         if needy and not ahead:
@@ -175,9 +121,14 @@ class Backlog:
         )
         self._task_seconds = self._task_length(work)
         self._ahead_task_seconds = self._task_length(work_ahead)
-        # What may not be needed must be far shorter than the least that the run still takes.
-        timed = [queue.seconds for queue in self._queues if queue.seconds < math.inf]
-        self._ahead_seconds = max([work_ahead / self._ranks, SHORTEST_TASK, *timed]) / 4
+        # What may not be needed must be far shorter than the least that the run still takes, or
+        # no longer than the samples of a level that is sure to have another round.
+        timed = [queue for queue in self._queues if queue.seconds < math.inf]
+        self._ahead_seconds = max(
+            work_ahead / self._ranks / 4,
+            SHORTEST_TASK,
+            *(q.seconds / (1 if q.forecast > FAR_AHEAD * q.target else 4) for q in timed),
+        )
 
         open_queues = [queue for queue in self._queues if queue.waiting()]
         # Optimal sample counts give the levels shares of the work that are much alike, which is

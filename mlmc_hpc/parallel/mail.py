@@ -10,7 +10,7 @@ import math
 import queue
 from typing import TYPE_CHECKING, NamedTuple
 
-from mlmc_hpc.parallel.backlog import Task
+from mlmc_hpc.parallel.tasks import Task
 from mlmc_hpc.parallel.waiting import wait_for
 from mlmc_hpc.statistics.tally import Segment
 

@@ -4,8 +4,9 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 
-from mlmc_hpc.parallel.backlog import LONGEST_TASK, Backlog, Task
+from mlmc_hpc.parallel.backlog import LONGEST_TASK, Backlog
 from mlmc_hpc.parallel.groups import Group
+from mlmc_hpc.parallel.tasks import Task
 from mlmc_hpc.statistics.tally import Segment, Tally
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from mlmc_hpc.errors import ModelError
 from mlmc_hpc.model import Level, Model
 from mlmc_hpc.noise import sample_inputs
-from mlmc_hpc.parallel.backlog import Task
+from mlmc_hpc.parallel.tasks import Task
 from mlmc_hpc.parallel.team import Team, Trouble
 from mlmc_hpc.statistics.layout import Layout
 from mlmc_hpc.statistics.moments import Moments

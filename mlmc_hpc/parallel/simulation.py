@@ -5,9 +5,9 @@ import itertools
 from typing import NamedTuple, Protocol
 
 from mlmc_hpc.estimators.ledger import Ledger
-from mlmc_hpc.parallel.backlog import Task
 from mlmc_hpc.parallel.groups import Group
 from mlmc_hpc.parallel.policy import Policy
+from mlmc_hpc.parallel.tasks import Task
 from mlmc_hpc.statistics.moments import Moments
 from mlmc_hpc.statistics.tally import Segment, Timing
 

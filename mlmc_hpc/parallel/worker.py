@@ -8,10 +8,10 @@ from typing import NoReturn
 
 from mlmc_hpc.errors import FAILED, ModelError, describe
 from mlmc_hpc.model import Model
-from mlmc_hpc.parallel.backlog import Task
 from mlmc_hpc.parallel.coordinator import GRACE
 from mlmc_hpc.parallel.mail import DISMISS, Mail, Report, Stranded
 from mlmc_hpc.parallel.sampler import Sampler
+from mlmc_hpc.parallel.tasks import Task
 from mlmc_hpc.parallel.team import StrandedError, Team, Trouble
 from mlmc_hpc.parallel.world import World
 from mlmc_hpc.statistics.tally import Segment

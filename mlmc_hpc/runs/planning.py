@@ -10,10 +10,11 @@ from mlmc_hpc.errors import InputError
 from mlmc_hpc.estimators.base import LevelData
 from mlmc_hpc.estimators.ledger import Ledger
 from mlmc_hpc.estimators.survey import Survey
-from mlmc_hpc.parallel.backlog import LONGEST_TASK, MESSAGE_SECONDS, Task
+from mlmc_hpc.parallel.backlog import LONGEST_TASK, MESSAGE_SECONDS
 from mlmc_hpc.parallel.groups import Nodes
 from mlmc_hpc.parallel.policy import Policy
 from mlmc_hpc.parallel.simulation import simulate
+from mlmc_hpc.parallel.tasks import Task
 from mlmc_hpc.runs.job import Job
 from mlmc_hpc.runs.sizing import Machine, fit
 from mlmc_hpc.statistics.moments import Moments

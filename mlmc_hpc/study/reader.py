@@ -27,10 +27,14 @@ def read_study(path: Path, overrides: Sequence[str] = ()) -> Study:
         raise InputError(f"{path} is a run file: give the study file (TOML) that it came from")
     if len(content) > LARGEST_FILE:
         raise InputError(f"{path} is larger than the 1 MiB that a study file may have")
+    text = _decode(path, content)
     try:
-        document = tomllib.loads(_decode(path, content))
+        document = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}") from None
+        # Quoted, so that a character that only looks like a blank shows.
+        place = re.search(r"at line (\d+)", str(error))
+        line = ": " + repr(text.split("\n")[int(place[1]) - 1][:100]) if place else ""
+        raise InputError(f"{path} is not valid TOML: {error}{line}") from None
     return validate(Study, override(document, overrides))
 
 

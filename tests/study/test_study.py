@@ -117,7 +117,7 @@ def test_files_saved_on_windows_read_the_same(tmp_path, encoding):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (b"seed = \n", r"not valid TOML.*line 1"),
+        ("seed =\xa01\n".encode(), r"not valid TOML.*line 1.*seed =\\xa01"),
         (b'\n"d\xe9bit" = 1', "line 2: is not Unicode text"),
         (b"#" * 2**21, "larger than the 1 MiB"),
         (b"\x89HDF\r\n", "is a run file"),
