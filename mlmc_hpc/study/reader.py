@@ -1,6 +1,5 @@
 """Reading a study file, in whatever encoding an editor saved it, and applying `--set`."""
 
-import codecs
 import re
 import tomllib
 from collections.abc import Sequence
@@ -10,6 +9,7 @@ from typing import Any
 from mlmc_hpc.errors import InputError
 from mlmc_hpc.study.schema import Study
 from mlmc_hpc.study.validation import validate
+from mlmc_hpc.tables.decoding import unicode_encoding
 
 LARGEST_FILE = 2**20
 
@@ -65,14 +65,7 @@ def _value(key: str, text: str) -> Any:
 
 
 def _decode(path: Path, content: bytes) -> str:
-    encoding = "utf-8-sig"
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in content[:2]:
-        encoding = "utf-16-le" if content[0] else "utf-16-be"
-    text = re.sub(r"\r\n?", "\n", content.decode(encoding, errors="replace"))
+    text = re.sub(r"\r\n?", "\n", content.decode(unicode_encoding(content), errors="replace"))
     # A legacy code page cannot be told from another, but in a comment that does not matter.
     for number, line in enumerate(text.split("\n"), 1):
         if "\ufffd" in line.partition("#")[0]:

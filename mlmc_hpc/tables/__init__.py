@@ -1,0 +1,1 @@
+"""Columns of numbers from tables as people save them. docs/tables.md says what is accepted."""

@@ -1,0 +1,61 @@
+"""Rows of cells, and how messages speak of them."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+from unicodedata import normalize
+
+from mlmc_hpc.errors import InputError
+
+Cell = str | float  # only a workbook has numbers that are not text
+ALIGNED, BLANKS = "  ", " "  # separators: two blanks or more, and any number of them
+
+
+class Row(NamedTuple):
+    number: int  # as an editor shows it
+    cells: list[Cell]
+
+    def at(self, column: int) -> Cell:
+        return self.cells[column] if column < len(self.cells) else ""
+
+    @property
+    def filled(self) -> list[Cell]:
+        return [cell for cell in self.cells if cell != ""]
+
+    @property
+    def commented(self) -> bool:
+        """A spreadsheet's #N/A or #REF! starts no comment."""
+        return bool(re.match(r"#(?!N/A|[A-Z/0]+[!?]$)|%|//", str(self.at(0))))
+
+    @property
+    def quoted(self) -> str:
+        return quote(" | ".join(map(str, self.filled)))
+
+
+class Grid(NamedTuple):
+    header: Row
+    body: list[Row]
+    separator: str | None  # none in a workbook
+
+
+class TableError(InputError):
+    """The caller puts the section of `key`, and the file's name, before the message."""
+
+    def __init__(self, message: str, key: str = "file") -> None:
+        super().__init__(message)
+        self.key = key
+
+
+def plain(cell: Cell) -> str:
+    """A name without what the eye overlooks: kinds of blanks, and m² for m2."""
+    return " ".join(normalize("NFKC", f"{cell:g}" if isinstance(cell, float) else cell).split())
+
+
+def quote(cell: Cell) -> str:
+    text = str(cell)
+    return repr(text if len(text) <= 80 else text[:77] + "...")
+
+
+def name_rows(numbers: Sequence[int], most: int = 20) -> str:
+    rest = f" and {len(numbers) - most} more" if len(numbers) > most else ""
+    return f"row{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:most]))}{rest}"
