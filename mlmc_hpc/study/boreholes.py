@@ -1,0 +1,154 @@
+"""A table of wells as points and logarithms. docs/tables.md explains the keys."""
+
+import math
+import re
+from pathlib import Path
+from statistics import fmean
+from typing import Annotated, Literal, NamedTuple, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, model_validator
+
+from mlmc_hpc.errors import InputError
+from mlmc_hpc.runs.settings import Section, as_list
+from mlmc_hpc.tables.reader import Record, read_table
+from mlmc_hpc.tables.rows import TableError, name_rows, quote
+
+MOST_WELLS = 2000  # kriging is dense
+LARGEST_LOG = 100
+
+_NO_DATA = re.compile(r"-99+\.(0|9+|25)")  # -99, -9999, -999.9, and -999.25 from well logs
+
+Name = Annotated[str, Field(min_length=1)]
+
+
+class TableSection(Section):
+    file: Name
+    coordinates: Annotated[list[str], BeforeValidator(as_list), Field(min_length=1, max_length=3)]
+    column: str
+    scale: Literal["raw", "ln", "log10"]
+    sheet: str | None = None
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+    missing: Literal["refuse", "skip"] = "refuse"
+    duplicates: Literal["refuse", "average", "keep"] = "refuse"
+
+    @model_validator(mode="after")
+    def _columns_differ(self) -> Self:
+        names = [*self.coordinates, self.column]
+        if len(set(names)) < len(names) or not all(map(str.strip, names)):
+            raise ValueError(f"coordinates and column are {names}: name a different column in each")
+        return self
+
+
+class Boreholes(NamedTuple):
+    points: np.ndarray  # (wells, d), in the file's order
+    log_values: np.ndarray  # natural logarithms
+    rows: tuple[int, ...]  # as an editor numbers them
+    notes: tuple[str, ...]  # warnings about what was skipped or averaged
+
+
+class _Well(NamedTuple):
+    point: tuple[float, ...]
+    log_value: float
+    row: int
+
+
+def read_boreholes(section: TableSection, directory: Path) -> Boreholes:
+    path = directory / section.file
+    try:
+        records, notes = read_table(
+            path,
+            dict.fromkeys(section.coordinates, "coordinates") | {section.column: "column"},
+            most_rows=MOST_WELLS,
+            sheet=section.sheet,
+            encoding=section.encoding,
+            decimal=section.decimal,
+        )
+        records, on_missing = _complete(records, section)
+        wells = [_Well(tuple(r.values[:-1]), _logarithm(r, section), r.row) for r in records]
+        wells, on_duplicates = _distinct(wells, section)
+    except TableError as error:
+        raise InputError(f"conditioning.{error.key}: {path}: {error}") from None
+    notes += on_missing + on_duplicates + _on_doubtful_places(wells)
+    points, log_values, rows = zip(*wells, strict=True)
+    notes = [f"{section.file}: {note}" for note in notes]
+    return Boreholes(np.array(points), np.array(log_values), rows, tuple(notes))
+
+
+def _complete(records: list[Record], section: TableSection) -> tuple[list[Record], list[str]]:
+    gaps = {record.row: gap for record in records if (gap := _gap(record, section))}
+    if not gaps:
+        return records, []
+    first, *others = gaps
+    problem = f"row {first}, {gaps[first]}"
+    if len(gaps) == len(records):
+        raise TableError(f"{problem}, and no row is complete; choose other columns", "column")
+    if section.missing == "refuse":
+        more = f" (also in {name_rows(others)})" if others else ""
+        raise TableError(f'{problem}{more}; fill it in, or set missing = "skip"', "missing")
+    note = f"skipped {name_rows(list(gaps))} for missing values"
+    return [record for record in records if record.row not in gaps], [note]
+
+
+def _gap(record: Record, section: TableSection) -> str | None:
+    names = [*section.coordinates, section.column]
+    for name, value, cell in zip(names, record.values, record.cells, strict=True):
+        if math.isnan(value) or (name == section.column and _NO_DATA.fullmatch(str(value))):
+            return f"column {name!r}: the value is missing ({quote(cell) if cell else 'empty'})"
+    return None
+
+
+def _logarithm(record: Record, section: TableSection) -> float:
+    value = record.values[-1]
+    subject = f"row {record.row}, column {section.column!r}: {quote(record.cells[-1])}"
+    if section.scale != "raw":
+        logarithm = value * math.log(10) if section.scale == "log10" else value
+    elif value > 0:
+        logarithm = math.log(value)
+    else:
+        raise TableError(
+            f"{subject} is not positive, and has no logarithm; correct or remove the row, "
+            'or set scale = "ln" or "log10" if the column holds logarithms',
+            "scale",
+        )
+    if abs(logarithm) > LARGEST_LOG:
+        raise TableError(
+            f'{subject} with scale = "{section.scale}" has a natural logarithm beyond '
+            f"±{LARGEST_LOG}; correct the scale, or write NA if it stands for no data",
+            "scale",
+        )
+    return logarithm
+
+
+def _distinct(wells: list[_Well], section: TableSection) -> tuple[list[_Well], list[str]]:
+    places: dict[tuple[float, ...], list[_Well]] = {}
+    for well in wells:
+        places.setdefault(well.point, []).append(well)
+    shared = [
+        f"{name_rows([well.row for well in group])} at ({', '.join(f'{x:.12g}' for x in point)})"
+        for point, group in places.items()
+        if len(group) > 1
+    ]
+    if not shared:
+        return wells, []
+    which = "; ".join(shared[:10]) + (f"; and {len(shared) - 10} more" if shared[10:] else "")
+    if section.duplicates == "refuse":
+        raise TableError(
+            f"wells share their coordinates: {which}; keep one of each, "
+            'or set duplicates = "average" or "keep"',
+            "duplicates",
+        )
+    if section.duplicates == "keep":
+        return wells, [f"kept wells that share their coordinates: {which}"]
+    averaged = [
+        group[0]._replace(log_value=fmean(well.log_value for well in group))
+        for group in places.values()
+    ]
+    return averaged, [f"averaged the logarithms of wells that share their coordinates: {which}"]
+
+
+def _on_doubtful_places(wells: list[_Well]) -> list[str]:
+    """Unlike a value, a coordinate may really be -9999."""
+    rows = [well.row for well in wells if {-999, -9999, -99999} & set(well.point)]
+    return [f"kept {name_rows(rows)}, where a coordinate looks like no data"] if rows else []
