@@ -12,15 +12,26 @@ if TYPE_CHECKING:
     from mlmc_hpc.model import Level, Model
     from mlmc_hpc.models.function import FunctionModel
     from mlmc_hpc.runs.result import Result
+    from mlmc_hpc.study.random_field import RandomField
 
 __version__ = "0.1.0"
-__all__ = ["FunctionModel", "InputError", "Level", "Model", "Result", "RunError", "estimate"]
+__all__ = [
+    "FunctionModel",
+    "InputError",
+    "Level",
+    "Model",
+    "RandomField",
+    "Result",
+    "RunError",
+    "estimate",
+]
 
 _HOMES = {
     "FunctionModel": "models.function",
     "InputError": "errors",
     "Level": "model",
     "Model": "model",
+    "RandomField": "study.random_field",
     "Result": "runs.result",
     "RunError": "errors",
     "estimate": "api",

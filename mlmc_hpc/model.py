@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import TYPE_CHECKING, NamedTuple
 
 if TYPE_CHECKING:
@@ -12,6 +13,9 @@ if TYPE_CHECKING:
 
 Outputs = Mapping[str, "np.ndarray"]
 """One array per quantity, whose first axis is the batch."""
+
+Facts = Mapping[str, Mapping[str, str | float]]
+"""By field. One called "warning" becomes a warning of the run, if its level is the finest."""
 
 
 class Readiness(NamedTuple):
@@ -24,7 +28,7 @@ class Readiness(NamedTuple):
 class Level(ABC):
     """One level of a model: built once by a group of ranks, then evaluated many times.
 
-    All ranks of the group make the same calls with the same inputs, and return the same outputs.
+    All ranks of the group make the same calls for the same samples, and return the same outputs.
     """
 
     inputs: int
@@ -32,6 +36,12 @@ class Level(ABC):
 
     batch: int = 1
     """The most samples to pass in one call."""
+
+    local_inputs: Sequence[range] | None = None
+    """If set, `xi` holds only these stretches of each sample's inputs, joined: this rank's part."""
+
+    facts: Facts = MappingProxyType({})
+    """What the result should say of this level's random fields."""
 
     @abstractmethod
     def evaluate(self, xi: np.ndarray) -> Outputs:

@@ -9,6 +9,7 @@ vectorises, and uses only arithmetic that IEEE 754 fixes, so every machine draws
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -29,6 +30,18 @@ _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in reversed(range(9)))
 def sample_inputs(seed: int, level: int, start: int, stop: int, inputs: int) -> np.ndarray:
     """The inputs of samples [start, stop), with shape (stop − start, inputs)."""
     return normals(seed, level, start * inputs, stop * inputs).reshape(stop - start, inputs)
+
+
+def partial_inputs(
+    seed: int, level: int, start: int, stop: int, inputs: int, stretches: Sequence[range]
+) -> np.ndarray:
+    """Some stretches of the columns of `sample_inputs`, without drawing the rest."""
+    return np.array(
+        [
+            np.concatenate([normals(seed, level, at + s.start, at + s.stop) for s in stretches])
+            for at in range(start * inputs, stop * inputs, inputs)
+        ]
+    )
 
 
 def normals(seed: int, level: int, start: int, stop: int) -> np.ndarray:

@@ -44,18 +44,19 @@ def main(options: argparse.Namespace) -> int:
 
 def _job(document: dict[str, Any], traits: dict[str, Any]) -> Job:
     if document.get("model", {}).get("kind") == "darcy":
-        job = build_job(validate(Study, document), Path())
+        job = build_job(validate(Study, document), Path(traits["directory"]))
         job.model.parallel |= traits["parallel"]  # the pilot's machine may have had Firedrake
         return job
     settings = {key: document[key] for key in Settings.model_fields}
-    return Job(_Recorded(**traits), validate(Settings, settings))
+    return Job(_Recorded(traits), validate(Settings, settings))
 
 
 class _Recorded(Model):
     """A user's model as the run file knows it: reading a file must not run anybody's code."""
 
-    def __init__(self, levels: int | None, resolved_level: int, parallel: bool) -> None:
-        self.levels, self.resolved_level, self.parallel = levels, resolved_level, parallel
+    def __init__(self, traits: dict[str, Any]) -> None:
+        self.levels, self.parallel = traits["levels"], traits["parallel"]
+        self.resolved_level = traits["resolved_level"]
 
     def build(self, level: int, comm: object) -> Level:
         raise TypeError("a plan takes no samples")

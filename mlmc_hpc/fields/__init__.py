@@ -1,1 +1,1 @@
-"""Gaussian random fields on grids."""
+"""Random fields, sampled at any points and coupled across levels."""

@@ -1,56 +1,92 @@
-"""Exact sampling of a stationary Gaussian field on the vertices of the unit box."""
+"""Exact sampling of a stationary Gaussian field on the vertices of a grid."""
+
+from __future__ import annotations
 
 import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.fft
 
+from mlmc_hpc.fields.base import Field, Load, Points, Sampler
 from mlmc_hpc.fields.covariance import Covariance
 from mlmc_hpc.fields.embedding import embed
+from mlmc_hpc.fields.lattice import Interpolation, Lattice
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
 
 # Up to this period, a matrix product with the rows that are needed beats a whole FFT.
 LARGEST_DENSE_TRANSFORM = 80
+# The padding of a grid that resolves the field, within these sizes, stands for all finer ones.
+_PROBE_CELLS = {1: (256, 4096), 2: (64, 128), 3: (16, 24)}
+_BYTES = 40  # per point of the embedding, measured
 
 
-class CirculantField:
-    """Circulant embedding: g = mean + (H ⊗ … ⊗ H) √(λ / N) ξ, cut to the box.
+class Circulant(Field):
+    """Every rank computes the whole grid. Raises `EmbeddingError` if there is no embedding."""
+
+    def __init__(self, covariance: Covariance, lattice: Lattice) -> None:
+        self._covariance, self._lattice = covariance, lattice
+        lengths = covariance.lengths / lattice.extent
+        self._on_unit_box = replace(covariance, lengths=tuple(lengths))
+        probe = np.clip(4 / np.maximum(lengths, 1e-12), *_PROBE_CELLS[len(lengths)]).astype(int)
+        self._padding = math.prod(embed(self._on_unit_box, tuple(probe)).shape) / int(probe.prod())
+
+    def build(self, level: int, points: Points, comm: Intracomm | None) -> Sampler:
+        interpolations = [
+            Interpolation(self._lattice.axes(level - down), self._covariance.along_axes(each))
+            for down, each in enumerate(points)
+        ]
+        return _CirculantSampler(self._on_unit_box, self._lattice.refined(level), interpolations)
+
+    def memory(self, load: Load) -> float:
+        nodes = math.prod(count + 1 for count in self._lattice.refined(load.level))
+        return _BYTES * load.batch * self._padding * nodes
+
+
+class _CirculantSampler(Sampler):
+    """g = (H ⊗ … ⊗ H) √(λ / N) ξ, cut to the box.
 
     H is the Hartley matrix, H[j, k] = cos(2πjk/m) + sin(2πjk/m). It diagonalises every embedding
     that is even along each axis, and takes N real normals to one real field.
     """
 
-    def __init__(self, covariance: Covariance, mean: float, cells: int) -> None:
+    def __init__(
+        self, covariance: Covariance, cells: tuple[int, ...], to_points: Sequence[Interpolation]
+    ) -> None:
         embedding = embed(covariance, cells)
-        self.inputs = math.prod(embedding.shape)
-        self._mean = mean
-        self._points = cells + 1
+        self.inputs, self._to_points = math.prod(embedding.shape), to_points
+        self._points = [count + 1 for count in cells]
         self._amplitudes = embedding.unfold(
             np.sqrt(covariance.variance / self.inputs * embedding.eigenvalues)
         )
-        self._matrices = {
-            size: _hartley_rows(self._points, size)
-            for size in embedding.shape
-            if size <= LARGEST_DENSE_TRANSFORM
-        }
+        self._matrices = [
+            _hartley_rows(rows, size) if size <= LARGEST_DENSE_TRANSFORM else None
+            for rows, size in zip(self._points, embedding.shape, strict=True)
+        ]
 
-    def sample(self, xi: np.ndarray) -> np.ndarray:
-        """Fields of shape (batch, cells + 1, …) from normals of shape (batch, inputs)."""
+    def sample(self, xi: np.ndarray) -> Iterator[np.ndarray]:
+        """The fine field is exact, so every other vertex of it is an exact coarse field."""
         field = xi.reshape(-1, *self._amplitudes.shape) * self._amplitudes
         for axis in reversed(range(1, field.ndim)):
             field = self._transform(field, axis)
-        field += self._mean
-        return field
+        for interpolate in self._to_points:
+            yield interpolate(field)
+            field = field[:, *[slice(None, None, 2)] * len(self._points)]
 
     def _transform(self, values: np.ndarray, axis: int) -> np.ndarray:
         before, size, after = values.shape[:axis], values.shape[axis], values.shape[axis + 1 :]
         stack = values.reshape(math.prod(before), size, -1)
-        matrix = self._matrices.get(size)
+        matrix, points = self._matrices[axis - 1], self._points[axis - 1]
         if matrix is None:
-            spectrum = scipy.fft.rfft(stack, axis=1)[:, : self._points]
+            spectrum = scipy.fft.rfft(stack, axis=1)[:, :points]
             result = spectrum.real - spectrum.imag
         else:
             result = matrix @ stack if after else stack[:, :, 0] @ matrix.T
-        return result.reshape(*before, self._points, *after)
+        return result.reshape(*before, points, *after)
 
 
 def _hartley_rows(rows: int, size: int) -> np.ndarray:

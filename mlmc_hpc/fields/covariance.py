@@ -24,18 +24,39 @@ class Covariance:
     variance: float
     lengths: tuple[float, ...]
     nu: float = 0.5
+    angle: float = 0  # of the first length's axis, in degrees from x₁ towards x₂
+
+    def along_axes(self, points: np.ndarray) -> np.ndarray:
+        """Coordinates along the axes of the lengths."""
+        if not self.angle:
+            return points
+        cosine, sine = math.cos(math.radians(self.angle)), math.sin(math.radians(self.angle))
+        rotation = np.eye(len(self.lengths))
+        rotation[:2, :2] = [[cosine, -sine], [sine, cosine]]
+        return points @ rotation
 
     def correlation(self, lags: Sequence[np.ndarray]) -> np.ndarray:
-        """ρ on the tensor grid of one vector of lags per axis."""
+        """ρ on the tensor grid of one vector of lags per axis of the lengths."""
         scaled = np.ix_(*(abs(lag) / size for lag, size in zip(lags, self.lengths, strict=True)))
         if self.family == "separable_exponential":
-            return np.exp(-sum(scaled))
-        squared = np.asarray(sum(axis**2 for axis in scaled))
+            return self._at(np.asarray(sum(scaled)))
+        return self._at(np.sqrt(sum(axis**2 for axis in scaled)))
+
+    def between(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The matrix of c for points of shapes (m, d) and (n, d)."""
+        from scipy.spatial.distance import cdist
+
+        # From a point nearby, since map coordinates have few digits to spare.
+        x, y = (self.along_axes(each - x[0]) / self.lengths for each in (x, y))
+        norm = "cityblock" if self.family == "separable_exponential" else "euclidean"
+        return self.variance * self._at(cdist(x, y, norm))
+
+    def _at(self, r: np.ndarray) -> np.ndarray:
         if self.family == "gaussian":
-            return np.exp(-squared / 2)
-        if self.family == "exponential":
-            return np.exp(-np.sqrt(squared))
-        return _matern(self.nu, np.sqrt(2 * self.nu * squared))
+            return np.exp(-(r**2) / 2)
+        if self.family == "matern":
+            return _matern(self.nu, math.sqrt(2 * self.nu) * r)
+        return np.exp(-r)
 
 
 def _matern(nu: float, z: np.ndarray) -> np.ndarray:

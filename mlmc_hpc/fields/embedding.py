@@ -35,31 +35,31 @@ class Embedding:
         return np.pad(values, [(0, size // 2 - 1) for size in self.shape], mode="reflect")
 
 
-def embed(covariance: Covariance, cells: int) -> Embedding:
-    """The smallest exact embedding found for the vertices of `cells` cells per side."""
+def embed(covariance: Covariance, cells: tuple[int, ...]) -> Embedding:
+    """The smallest exact embedding found for the vertices of the unit box's cells."""
     least_error = math.inf
     for shape in _growing_shapes(covariance, cells):
         for lags in (_straight_lags, _levelled_lags):
-            row = covariance.correlation([lags(size, cells) for size in shape])
+            row = covariance.correlation(list(map(lags, shape, cells)))
             eigenvalues = scipy.fft.dctn(row, type=1)
             error = -np.minimum(eigenvalues, 0).sum() * 2 ** len(shape) / math.prod(shape)
             if error <= CORRELATION_ERROR:
                 return Embedding(shape, np.maximum(eigenvalues, 0))
             least_error = min(least_error, error)
     raise EmbeddingError(
-        f"no exact circulant embedding exists for {cells} cells per side with up to "
+        f"no exact circulant embedding exists for {' × '.join(map(str, cells))} cells with up to "
         f"{LARGEST_PADDING[len(covariance.lengths)]} times the least number of points "
         f"(correlations would be wrong by up to {least_error:.1g})"
     )
 
 
-def _growing_shapes(covariance: Covariance, cells: int) -> Iterator[tuple[int, ...]]:
+def _growing_shapes(covariance: Covariance, cells: tuple[int, ...]) -> Iterator[tuple[int, ...]]:
     """Even, FFT-friendly shapes. Axes of longer correlation are padded more."""
     reach = np.minimum(covariance.lengths, 1) / min(max(covariance.lengths), 1)
-    limit = LARGEST_PADDING[len(reach)] * (2 * cells) ** len(reach)
+    limit = LARGEST_PADDING[len(reach)] * 2 ** len(cells) * math.prod(cells)
     previous = None
     for padding in itertools.chain([0], (2 ** (step / 2) / 8 for step in itertools.count())):
-        halves = np.ceil(cells * (1 + padding * reach))
+        halves = np.ceil((1 + padding * reach) * cells)
         shape = tuple(2 * scipy.fft.next_fast_len(int(half), real=True) for half in halves)
         if math.prod(shape) > limit:
             return

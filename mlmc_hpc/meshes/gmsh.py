@@ -15,10 +15,9 @@ import numpy as np
 
 from mlmc_hpc.errors import InputError
 from mlmc_hpc.meshes.checks import COARSEN, Block, checked_mesh
-from mlmc_hpc.meshes.mesh import Mesh
+from mlmc_hpc.meshes.mesh import MOST_CELLS, Mesh
 
 LARGEST_FILE = 256 * 2**20
-MOST_CELLS = 1_000_000
 
 _SIMPLICES = ("vertex", "line", "triangle", "tetra")
 _SAVE = "save it again from Gmsh in format 4.1, without partitions or parametric coordinates"

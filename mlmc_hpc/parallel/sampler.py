@@ -8,7 +8,7 @@ import numpy as np
 
 from mlmc_hpc.errors import ModelError
 from mlmc_hpc.model import Level, Model
-from mlmc_hpc.noise import sample_inputs
+from mlmc_hpc.noise import partial_inputs, sample_inputs
 from mlmc_hpc.parallel.tasks import Task
 from mlmc_hpc.parallel.team import Team, Trouble
 from mlmc_hpc.statistics.layout import Layout
@@ -18,7 +18,10 @@ from mlmc_hpc.statistics.tally import COARSE, DIFFERENCE, FINE, Segment, Timing,
 
 def evaluate(built: Level, seed: int, task: Task) -> tuple[Layout, np.ndarray]:
     """The values of one batch, with shape (3, components, batch): difference, fine and coarse."""
-    xi = sample_inputs(seed, *task, built.inputs)
+    if built.local_inputs is None:
+        xi = sample_inputs(seed, *task, built.inputs)
+    else:
+        xi = partial_inputs(seed, *task, built.inputs, built.local_inputs)
     fine, coarse = built.evaluate_pair(xi) if task.level else (built.evaluate(xi), None)
     layout = Layout.of(fine, len(xi))
     joined = layout.join(fine)
@@ -69,7 +72,7 @@ class Sampler:
             done += replace(segment, timing=timing, batch=self._built.batch)
             if self._team.any(cancelled() or len(done.failures) > self._max_failures):
                 break
-        return done
+        return replace(done, facts=dict(self._built.facts))
 
     def close(self) -> None:
         self._built.close()

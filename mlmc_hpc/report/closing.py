@@ -16,7 +16,8 @@ def closing_report(result: Result) -> str:
     if result.quantities:
         header = ["quantity", "mean", "rmse", "std error", "bias", "alpha", "beta"]
         parts.append(table(header, list(_estimates(result))))
-    lines = [_verdict(result), *(f"warning: {printable(text)}" for text in result.warnings)]
+    lines = [*_fields(result), _verdict(result)]
+    lines += [f"warning: {printable(text)}" for text in result.warnings]
     return "\n\n".join([*parts, "\n".join(lines)])
 
 
@@ -45,6 +46,18 @@ def _levels(result: Result) -> str:
     }
     header = [name for name in rows[0] if not hidden.get(name)]
     return table(header, [[row[name] for name in header] for row in rows])
+
+
+def _fields(result: Result) -> Iterator[str]:
+    """As on the finest level that has reported."""
+    fields = next((level.fields for level in reversed(result.levels) if level.fields), {})
+    for name, facts in fields.items():
+        shown = (
+            f"{key.replace('_', ' ')} {value:{'.4g' if isinstance(value, float) else ''}}"
+            for key, value in facts.items()
+            if key != "warning"
+        )
+        yield printable(f"{name}: {', '.join(shown)}")
 
 
 def _estimates(result: Result) -> Iterator[list[str]]:

@@ -39,10 +39,10 @@ class Checkpoints:
     def __init__(self, job: Job, lock: RunLock) -> None:
         self._path, self._lock = lock.run_file, lock
         self._interval = job.settings.run.checkpoint_seconds
-        study = job.settings.model_dump(mode="json")
+        study = job.settings.model_dump(mode="json", exclude_none=True)
         model = {
             name: getattr(job.model, name) for name in ("levels", "resolved_level", "parallel")
-        }
+        } | {"directory": str(job.directory)}
         self._record = runfile.RunRecord(
             study, identity(job), model, software_versions(), job.revision
         )

@@ -24,5 +24,7 @@ class Job:
     sample_command: str = ""
     # How to make the coarsest levels smaller.
     size_key: str = "the model's size"
+    # Where the files that the study names are.
+    directory: Path = Path()
     # Called on every rank before any sampling, with each level's group size and whether on rank 0.
     start_up: Callable[[Sequence[int], bool], Readiness] = lambda sizes, is_root: Readiness()

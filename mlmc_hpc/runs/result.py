@@ -9,6 +9,8 @@ from typing import Any, Literal
 
 import numpy as np
 
+from mlmc_hpc.model import Facts
+
 # A float for a scalar quantity, otherwise an array of the quantity's shape.
 Value = Any
 State = Literal["running", "finished", "stopped", "failed", "killed"]
@@ -41,6 +43,7 @@ class LevelResult:
     mean: dict[str, Value]
     variance: dict[str, Value]
     kurtosis: dict[str, Value]
+    fields: Facts
 
 
 @dataclass(frozen=True, eq=False)

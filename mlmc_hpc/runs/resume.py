@@ -53,7 +53,8 @@ def require_same_sample(job: Job, ledger: Ledger, repeated: Segment) -> None:
 
 
 def _same_goal(job: Job, stored: RunRecord) -> bool:
-    return bool(job.settings.estimator.model_dump(mode="json") == stored.study["estimator"])
+    goal = job.settings.estimator.model_dump(mode="json", exclude_none=True)
+    return bool(goal == stored.study["estimator"])
 
 
 def prepare_tallies(job: Job, stored: RunRecord, sizes: Sequence[int]) -> list[Tally]:

@@ -55,6 +55,8 @@ def summarise(ledger: Ledger, run: Circumstances) -> Result:
                 "Allow more levels, or start from a finer mesh."
             )
         warnings += _doubts(assessment, layout, levels)
+        finest = ledger.tallies[-1].facts.items()
+        warnings += [f"{name}: {facts['warning']}" for name, facts in finest if "warning" in facts]
     elif assessment:
         warnings.append(
             "The run is not finished: the estimate is provisional, and favours fast samples."
@@ -89,7 +91,10 @@ def _level_result(
     number: int, tally: Tally, level: LevelData, layout: Layout, run: Circumstances
 ) -> LevelResult:
     moments = level.difference
-    statistics = (moments.mean, moments.variance, moments.kurtosis)
+    mean, variance, kurtosis = (
+        _by_name(layout, each) if moments.count else {}
+        for each in (moments.mean, moments.variance, moments.kurtosis)
+    )
     return LevelResult(
         number,
         moments.count,
@@ -99,7 +104,10 @@ def _level_result(
         run.solvers[number] if run.solvers else "",
         tally.timing.seconds_per_sample,
         level.cost,
-        *(_by_name(layout, each) if moments.count else {} for each in statistics),
+        mean,
+        variance,
+        kurtosis,
+        tally.facts,
     )
 
 

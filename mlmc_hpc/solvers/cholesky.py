@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mlmc_hpc.machine.jit import kernel
+from mlmc_hpc.solvers.cellwise import Cellwise
 from mlmc_hpc.solvers.grid import Grid
 from mlmc_hpc.solvers.lanes import LANES, aligned_zeros, load, splat, store
-from mlmc_hpc.solvers.symbolic import Pattern, analyse
+from mlmc_hpc.solvers.symbolic import Pattern, analyse, analyse_cellwise
 
 
 class Workspace(NamedTuple):
@@ -20,16 +21,19 @@ class Workspace(NamedTuple):
 
 
 class LaneCholesky:
-    """Solves A u = load on a grid directly, for a batch of operators."""
+    """Solves A u = load directly, for a batch of operators."""
 
-    def __init__(self, grid: Grid) -> None:
-        self.pattern = analyse(grid)
+    def __init__(self, system: Grid | Cellwise) -> None:
+        if isinstance(system, Grid):
+            self.pattern, coefficients = analyse(system), system.dimension * system.nodes
+        else:
+            self.pattern, coefficients = analyse_cellwise(system), len(system.matrices)
         unknowns = self.pattern.nodes.size
-        sizes = (grid.dimension * grid.nodes, self.pattern.rows.size, unknowns, unknowns)
+        sizes = (coefficients, self.pattern.rows.size, unknowns, unknowns)
         self.workspace = Workspace(*(aligned_zeros(size * LANES) for size in sizes))
 
     def solve(self, conductance: np.ndarray, source: np.ndarray) -> np.ndarray:
-        """u of shape (batch, nodes), zero on fixed nodes, for conductances (batch, axes, nodes)."""
+        """u of shape (batch, nodes), zero on fixed nodes, for a batch of coefficients."""
         solution = np.zeros(source.shape)
         coefficients = conductance.reshape(len(source), -1)
         _solve(self.pattern, self.workspace, coefficients, source, solution)

@@ -1,10 +1,12 @@
-"""What all Cholesky factorisations on one grid share: the order and the sparsity pattern."""
+"""What all Cholesky factorisations on one mesh share: the order and the sparsity pattern."""
 
 import itertools
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
+from mlmc_hpc.solvers.cellwise import Cellwise
 from mlmc_hpc.solvers.grid import Grid
 
 
@@ -26,14 +28,38 @@ def analyse(grid: Grid) -> Pattern:
     # A chain has no fill in its own order.
     order = numbers if grid.dimension == 1 else _nested_dissection(numbers.reshape(grid.shape))
     nodes = order[grid.free[order]]
-    columns = np.arange(nodes.size + 1)
-
-    term_columns, term_rows, coefficients, weights = _matrix_terms(grid, nodes)
-    term_starts = np.searchsorted(term_columns, columns)
-    structure = _fill(term_rows.tolist(), term_starts.tolist())
+    terms = _matrix_terms(grid, nodes)
+    term_starts = np.searchsorted(terms[0], np.arange(nodes.size + 1))
+    structure = _fill(terms[1].tolist(), term_starts.tolist())
     starts = np.cumsum([0, *map(len, structure)])
-    rows = np.fromiter(itertools.chain.from_iterable(structure), int)
+    return _pattern(
+        nodes, starts, np.fromiter(itertools.chain.from_iterable(structure), int), terms
+    )
 
+
+def analyse_cellwise(system: Cellwise) -> Pattern:
+    """SuperLU finds a minimum degree order and its fill, on a matrix in which nothing cancels."""
+    import scipy.sparse
+    from scipy.sparse.linalg import splu
+
+    rows, columns, cells, weights = system.terms()
+    links = scipy.sparse.csc_matrix((np.ones(rows.size), (rows, columns)), (system.size,) * 2)
+    laplacian = scipy.sparse.diags((1 + 1e-9) * (links @ np.ones(system.size))) - links
+    factors = splu(laplacian.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+    lower = factors.L.sorted_indices()
+
+    rows, columns = factors.perm_c[rows], factors.perm_c[columns]
+    kept = np.flatnonzero(rows >= columns)
+    kept = kept[np.argsort(columns[kept], kind="stable")]
+    terms = [each[kept] for each in (columns, rows, cells, weights)]
+    return _pattern(np.argsort(factors.perm_c), lower.indptr, lower.indices, terms)
+
+
+def _pattern(
+    nodes: np.ndarray, starts: np.ndarray, rows: np.ndarray, terms: Iterable[np.ndarray]
+) -> Pattern:
+    term_columns, term_rows, coefficients, weights = terms
+    columns = np.arange(nodes.size + 1)
     entry_columns = np.repeat(columns[:-1], np.diff(starts))
     below = np.flatnonzero(rows > entry_columns)
     by_row = below[np.argsort(rows[below], kind="stable")]
@@ -42,7 +68,7 @@ def analyse(grid: Grid) -> Pattern:
         nodes.astype(np.uint32),
         starts.astype(np.uint32),
         rows.astype(np.uint32),
-        term_starts.astype(np.uint32),
+        np.searchsorted(term_columns, columns).astype(np.uint32),
         np.column_stack([term_rows, coefficients]).astype(np.uint32),
         weights.astype(float),
         np.searchsorted(rows[by_row], columns).astype(np.uint32),

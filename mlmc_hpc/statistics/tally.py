@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from mlmc_hpc.model import Facts
 from mlmc_hpc.statistics.layout import Layout
 from mlmc_hpc.statistics.moments import Moments
 from mlmc_hpc.statistics.ranges import Ranges, rung_above, rung_below
@@ -73,6 +74,7 @@ class Segment:
     witness: Witness | None = None
     traceback: str = ""  # of the last sample that raised
     batch: int = 1  # the most samples that the level takes in one call
+    facts: Facts = field(default_factory=dict)
 
     def __add__(self, later: Segment) -> Segment:
         """This segment and the one that follows it."""
@@ -89,6 +91,7 @@ class Segment:
             Witness.better(self.witness, later.witness),
             later.traceback or self.traceback,
             later.batch,
+            later.facts,
         )
 
 
@@ -109,6 +112,7 @@ class Tally:
     ranks: int = 1
     witness: Witness | None = None
     repeat: Witness | None = None  # a sample that is done, and must be run again as a check
+    facts: Facts = field(default_factory=dict)
 
     @property
     def complete(self) -> bool:
@@ -124,6 +128,7 @@ class Tally:
         self.done.add(segment.start, segment.stop)
         self.failures |= segment.failures
         self.timing += segment.timing
+        self.facts = segment.facts or self.facts
         self.witness = Witness.better(self.witness, segment.witness)
         if segment.stop <= self.target:
             self.moments += segment.moments

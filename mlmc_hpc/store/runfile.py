@@ -103,6 +103,8 @@ def _write_record(file: h5py.File, record: RunRecord) -> None:
             _put_moments(level, f"ahead/{rung}", moments)
         if tally.failures:
             _put_json(level, "failures", sorted(tally.failures.items()))
+        if tally.facts:
+            _put_json(level, "fields", tally.facts)
         if tally.witness is not None:
             _put(level, "witness", tally.witness.values).attrs["index"] = tally.witness.index
 
@@ -130,6 +132,7 @@ def _read_tally(level: h5py.Group) -> Tally:
         timing=Timing(**{each.name: level.attrs[each.name].item() for each in fields(Timing)}),
         ranks=int(level.attrs["ranks"]),
         witness=_get_witness(level["witness"]) if "witness" in members else None,
+        facts=_get_json(level, "fields") if "fields" in members else {},
     )
 
 

@@ -2,33 +2,18 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import Field, model_validator
 
-from mlmc_hpc.fields.covariance import Family
-from mlmc_hpc.runs.settings import Positive, Section, Settings, Whole, as_list
-
-LARGEST_NU = 50  # beyond it the Bessel function overflows, and "gaussian" is as good
-
-
-def _in_unit_box(value: Any) -> Any:
-    for number in as_list(value):
-        if isinstance(number, list):
-            _in_unit_box(number)
-        elif isinstance(number, int | float) and not 0 <= number <= 1:
-            raise ValueError(f"{value} lies outside the domain: use coordinates from 0 to 1")
-    return as_list(value)
-
-
-Point = Annotated[list[float], BeforeValidator(_in_unit_box)]
-
-
-class DarcySection(Section):
-    kind: Literal["darcy"]
-    problem: Literal["flow_cell", "source"] = "flow_cell"
-    source: float | None = None
-    dimension: Annotated[Whole, Field(ge=1, le=3)] = 2
-    cells: Annotated[Whole, Field(ge=2, le=10**9)] = 8
-    engine: Literal["auto", "embedded", "firedrake"] = "auto"
+from mlmc_hpc.runs.settings import Section, Settings
+from mlmc_hpc.study.keys.fields import (
+    ConditioningSection,
+    FieldSection,
+    SourceSection,
+    ZoneSection,
+    inherit,
+)
+from mlmc_hpc.study.keys.flow import BoundarySection, DarcySection, WellSection
+from mlmc_hpc.study.keys.quantities import QuantitySection
 
 
 class PythonSection(Section):
@@ -36,72 +21,47 @@ class PythonSection(Section):
     target: str
 
 
-class FieldSection(Section):
-    covariance: Family = "exponential"
-    nu: Annotated[float, Field(gt=0, le=LARGEST_NU)] | None = None
-    variance: Annotated[float, Field(ge=0, le=100)] = 1.0
-    length: Annotated[list[Positive], BeforeValidator(as_list)]
-    mean: Annotated[float, Field(ge=-100, le=100)] = 0.0
-    sampler: Literal["auto", "circulant"] = "auto"
-
-
-class PlainQuantity(Section):
-    kind: Literal["outflow", "log_outflow", "flux_l1", "pressure_l2"]
-
-
-class PressureQuantity(Section):
-    """`at` is one point for a scalar, or a list of points for a vector."""
-
-    kind: Literal["pressure"]
-    at: Annotated[list[Any], BeforeValidator(_in_unit_box), Field(min_length=1)]
-
-    @property
-    def scalar(self) -> bool:
-        return not isinstance(self.at[0], list)
-
-    @property
-    def points(self) -> list[list[float]]:
-        return [self.at] if self.scalar else self.at
-
-
-class PatchQuantity(Section):
-    kind: Literal["pressure_average"]
-    lower: Point
-    upper: Point
-
-
-QuantitySection = Annotated[
-    PlainQuantity | PressureQuantity | PatchQuantity, Field(discriminator="kind")
-]
-
-
 class Study(Settings):
     model: Annotated[DarcySection | PythonSection, Field(discriminator="kind")]
     field: FieldSection | None = None
+    zones: dict[str, ZoneSection] = Field(default_factory=dict)
+    conditioning: ConditioningSection | None = None
+    source: SourceSection | None = None
+    boundaries: dict[str, BoundarySection] = Field(default_factory=dict)
+    wells: dict[str, WellSection] = Field(default_factory=dict)
     quantities: dict[str, QuantitySection] = Field(default_factory=dict)
     petsc: dict[str, Any] = Field(default_factory=dict)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _zones_inherit(cls, document: dict[str, Any]) -> dict[str, Any]:
+        field, zones = document.get("field"), document.get("zones")
+        if not (isinstance(field, dict) and isinstance(zones, dict)):
+            return document
+        zones = {n: inherit(field, z) if isinstance(z, dict) else z for n, z in zones.items()}
+        return document | {"zones": zones}
 
     @model_validator(mode="after")
     def _sections_agree(self) -> Self:
         if isinstance(self.model, DarcySection):
             _check_darcy(self, self.model)
             return self
-        for name in ("field", "quantities", "petsc"):
+        for name in sorted(Study.model_fields.keys() - Settings.model_fields.keys() - {"model"}):
             if getattr(self, name):
                 raise ValueError(f'{name}: applies only to kind = "darcy"; remove the section')
         return self
 
 
 def _check_darcy(study: Study, model: DarcySection) -> None:
-    field, dimension = study.field, model.dimension
-    if field is None:
+    """What can be told without reading a mesh or a table."""
+    if study.field is None:
         raise ValueError("field: is missing; add [field] with a covariance, variance and length")
-    if (field.covariance == "matern") != (field.nu is not None):
-        raise ValueError('field.nu: give it with covariance = "matern", and with no other')
-    if len(field.length) not in (1, dimension):
-        raise ValueError(f"field.length: give one length, or one for each of the {dimension} axes")
-    if model.problem != "source" and model.source is not None:
-        raise ValueError('model.source: applies only to problem = "source"; remove it')
+    if model.problem == "site":
+        _check_site(study, model)
+    else:
+        _check_unit_box(study, model)
+    if study.source and model.source is not None:
+        raise ValueError("model.source: [source] takes its place; remove one of them")
     if model.engine == "embedded" and max(study.parallel.ranks_per_sample or [1]) > 1:
         raise ValueError(
             "parallel.ranks_per_sample: the embedded engine runs one rank per sample; "
@@ -109,8 +69,6 @@ def _check_darcy(study: Study, model: DarcySection) -> None:
         )
     if not study.quantities:
         raise ValueError('quantities: is empty; add one, such as outflow = { kind = "outflow" }')
-    for name, quantity in study.quantities.items():
-        _check_quantity(f"quantities.{name}", quantity, model)
     for name, value in study.petsc.items():
         if not name.replace("_", "").isalnum() or not isinstance(value, str | int | float):
             raise ValueError(
@@ -118,21 +76,30 @@ def _check_darcy(study: Study, model: DarcySection) -> None:
             )
 
 
-def _check_quantity(key: str, quantity: Section, model: DarcySection) -> None:
-    points: list[tuple[str, Any]] = []
-    match quantity:
-        case PressureQuantity():
-            points = [("at", point) for point in quantity.points]
-        case PatchQuantity(lower=lower, upper=upper):
-            points = [("lower", lower), ("upper", upper)]
-            if any(low > high for low, high in zip(lower, upper, strict=False)):
-                raise ValueError(f"{key}.lower: must not exceed upper on any axis")
-        case PlainQuantity(kind="log_outflow") if model.source is not None and model.source <= 0:
-            raise ValueError(f"{key}: the outflow has no logarithm unless model.source is positive")
-    for name, point in points:
-        numbers = isinstance(point, list) and all(type(x) in (int, float) for x in point)
-        if not numbers or len(point) != model.dimension:
+def _check_site(study: Study, model: DarcySection) -> None:
+    if (model.mesh is None) == (model.box is None):
+        raise ValueError("model: a site needs either a mesh, or lower and upper; give one of them")
+    if model.mesh is not None and model.cells is not None:
+        raise ValueError("model.cells: the mesh itself is level 0; remove the key")
+    if not any(each.head for each in study.boundaries.values()):
+        raise ValueError("boundaries: none fixes the head; add one, such as all = { head = 10 }")
+
+
+def _check_unit_box(study: Study, model: DarcySection) -> None:
+    for key, value in (
+        ("model.mesh", model.mesh),
+        ("model.lower", model.lower),
+        ("boundaries", study.boundaries or None),
+    ):
+        if value is not None:
+            raise ValueError(f'{key}: applies only to problem = "site"; set that, or remove it')
+    if model.problem != "source" and model.source is not None:
+        raise ValueError('model.source: applies only to problem = "source" or "site"; remove it')
+    if model.cells is not None and (len(model.cells) != 1 or model.cells[0] < 2):
+        raise ValueError("model.cells: give the unit box one count per side, of at least 2")
+    for name, quantity in study.quantities.items():
+        dry = model.source is not None and model.source <= 0 and not study.wells
+        if quantity.kind == "log_outflow" and dry:
             raise ValueError(
-                f"{key}.{name}: {point} is no point in {model.dimension} dimensions; "
-                "give one number for each axis"
+                f"quantities.{name}: the outflow has no logarithm unless model.source is positive"
             )

@@ -33,7 +33,8 @@ def test_every_quantity_is_the_embedded_engines(box, ranks):
     for dimension, cells in ((1, 2), (1, 33), (2, 2), (2, 13), (3, 5)):
         for source in (None, 2.5):
             fields, case = rough_fields(dimension, cells), problem(dimension, source)
-            found = FiredrakeEngine(case, cells, MPI.COMM_WORLD, {})(fields)
+            engine = FiredrakeEngine(case, cells, MPI.COMM_WORLD, {})
+            found = engine(fields.reshape(2, -1)[:, engine.nodes])
             for name, expected in EmbeddedEngine(case, cells)(fields).items():
                 np.testing.assert_allclose(found[name], expected, rtol=1e-8, atol=1e-12)
     """
@@ -113,7 +114,7 @@ def test_memory_is_flat_over_thousands_of_samples_failed_ones_included(box):
     from tests.models.darcy_problems import problem, rough_fields
 
     engine = FiredrakeEngine(problem(2, None), 12, MPI.COMM_WORLD, {"ksp_max_it": 3})
-    fields, sizes, failed = rough_fields(2, 12, 1), [], 0
+    fields, sizes, failed = rough_fields(2, 12, 1).reshape(1, -1)[:, engine.nodes], [], 0
     for rounds in (300, 1500):
         for scale in (0, 1) * rounds:
             try:

@@ -4,18 +4,24 @@ import numpy as np
 import pytest
 
 import mlmc_hpc as mh
+from mlmc_hpc.fields.base import Derived
+from mlmc_hpc.fields.choice import gaussian_field
 from mlmc_hpc.fields.covariance import Covariance
+from mlmc_hpc.fields.linear import Linear
+from mlmc_hpc.models.darcy.box import BoxDarcy
 from mlmc_hpc.models.darcy.embedded import EmbeddedEngine
-from mlmc_hpc.models.darcy.model import Darcy
 from mlmc_hpc.models.darcy.problem import Outflow, PressureAverages, Problem
 from mlmc_hpc.noise import sample_inputs
+from tests.fields.linear_maps import box
 
 CENTRE = PressureAverages((((0.5, 0.5), (0.5, 0.5)),), scalar=True)
 
 
 def flow_cell(dimension=2, variance=1, length=0.3, mean=0, cells=8, family="exponential", **wanted):
     problem = Problem(dimension, None, wanted or {"outflow": Outflow()})
-    return Darcy(problem, cells, Covariance(family, variance, (length,) * dimension), mean)
+    covariance, domain = Covariance(family, variance, (length,) * dimension), box(dimension, cells)
+    field = Derived(gaussian_field(covariance, domain)[1], Linear(mean))
+    return BoxDarcy(problem, cells, field, resolved_level=domain.resolved_level(covariance))
 
 
 def assert_within_error(estimate, truth, uncertainty=0):

@@ -1,5 +1,6 @@
 import codecs
 import re
+from typing import get_origin
 
 import pytest
 from hypothesis import given
@@ -29,7 +30,10 @@ from tests.support import CASE_1, ROOT
         ("field.length=[0.1, -2]", "field.length: is -2, but should be greater than 0"),
         ("field.length=[1, 1, 1]", "field.length: give one length, or one for each of the 2 axes"),
         ("field.covariance=matern", "field.nu: give it with"),
-        ("field.covariance=gaussian;field.length=30", "field.length: is too long"),
+        (
+            "field={covariance='gaussian', length=30, sampler='circulant'}",
+            "field.length: is too long",
+        ),
         ("field=3", "field: is 3, but should be a table"),
         ("model.kind=stokes", "model.kind: is 'stokes', but should be one of 'darcy', 'python'"),
         ("model.dimension=4", "model.dimension: is 4, but should be less than or equal to 3"),
@@ -64,7 +68,9 @@ def all_keys(section: type[Section], prefix=""):
     for name, field in section.model_fields.items():
         yield prefix + name
         for inner in _sections_in(field.annotation):
-            yield from all_keys(inner, f"{prefix}{name}." + "NAME." * (name == "quantities"))
+            yield from all_keys(
+                inner, f"{prefix}{name}." + "NAME." * (get_origin(field.annotation) is dict)
+            )
 
 
 VALUES = [

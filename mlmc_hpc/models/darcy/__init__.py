@@ -1,1 +1,1 @@
-"""Darcy flow, −∇·(k ∇p) = f on the unit box, with a lognormal conductivity k."""
+"""Darcy flow, −∇·(k ∇p) = f, with a random conductivity k: on the unit box, or at a site."""

@@ -30,7 +30,7 @@ from mlmc_hpc.solvers.petsc import KrylovSolver, Options  # noqa: E402
 
 
 class FiredrakeEngine:
-    """Every rank is given the whole field, and picks out its cells by their place in the grid."""
+    """`points` are this rank's vertices, halo included, and `nodes` their numbers in the grid."""
 
     def __init__(
         self, problem: Problem, cells: int, comm: MPI.Intracomm | None, options: Options
@@ -44,9 +44,10 @@ class FiredrakeEngine:
         # The coordinates are P1 too, so they are numbered like the head, halo included.
         points = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, problem.dimension)
         self._position = np.rint(points * cells).astype(int).T
-        self._nodes = np.ravel_multi_index(tuple(self._position), self._grid.shape)
+        self.points = self._position.T / cells
+        self.nodes = np.ravel_multi_index(tuple(self._position), self._grid.shape)
         self._cell_nodes = np.empty((by_cell.node_set.total_size, problem.dimension + 1), int)
-        self._cell_nodes[by_cell.cell_node_list[:, 0]] = self._nodes[space.cell_node_list]
+        self._cell_nodes[by_cell.cell_node_list[:, 0]] = space.cell_node_list
 
         # The unknown is the head less a function that meets the boundary conditions.
         self._lift = self._nodal(problem.boundary_head(self._position[0] / cells))
@@ -63,7 +64,7 @@ class FiredrakeEngine:
         self._measures = {name: self._measure(each) for name, each in problem.quantities.items()}
 
     def __call__(self, log_conductivity: np.ndarray) -> Outputs:
-        samples = [self._solve(field.ravel()) for field in log_conductivity]
+        samples = [self._solve(field) for field in log_conductivity]
         return {name: np.array([sample[name] for sample in samples]) for name in self._measures}
 
     def close(self) -> None:
@@ -118,7 +119,7 @@ class FiredrakeEngine:
 
     def _owned(self, nodes: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """This rank's part of a weighted sum over grid nodes."""
-        owned = self._nodes[: self._head.function_space().node_set.size]
+        owned = self.nodes[: self._head.function_space().node_set.size]
         _, dofs, terms = np.intersect1d(owned, nodes, assume_unique=True, return_indices=True)
         return dofs, weights[terms]
 

@@ -68,6 +68,10 @@ class EmbeddedEngine:
             if isinstance(quantity, PressureAverages)
         }
 
+    @property
+    def points(self) -> np.ndarray:
+        return np.indices(self._grid.shape).reshape(self._grid.dimension, -1).T / self._grid.cells
+
     def __call__(self, log_conductivity: np.ndarray) -> Outputs:
         conductance = self._conductance(log_conductivity)
         source = np.tile(self._source, (len(conductance), 1))

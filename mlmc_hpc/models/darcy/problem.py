@@ -1,4 +1,4 @@
-"""The discrete problem that both engines solve.
+"""The discrete problem on the unit box, which both of its engines solve.
 
 Each cube of the grid is cut into d! simplices along its main diagonal (Kuhn's triangulation). The
 head p is P1. The conductivity of a simplex is exp of the mean of log k at its vertices, so a
@@ -8,11 +8,9 @@ coarse level needs nothing but every other vertex of the fine field.
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
-from mlmc_hpc.model import Outputs
 from mlmc_hpc.solvers.grid import Grid
 
 Point = tuple[float, ...]
@@ -64,15 +62,6 @@ class Problem:
     def boundary_head(self, x1: np.ndarray) -> np.ndarray:
         """A function that meets the boundary conditions."""
         return 1 - x1 if self.source is None else np.zeros_like(x1)
-
-
-class Engine(Protocol):
-    """Solves a problem on one grid."""
-
-    def __call__(self, log_conductivity: np.ndarray) -> Outputs:
-        """The quantities, for fields of shape (batch, cells + 1, …)."""
-
-    def close(self) -> None: ...
 
 
 def outflow_weight(grid: Grid, position: np.ndarray) -> np.ndarray:

@@ -7,16 +7,15 @@ import numpy as np
 from mlmc_hpc.errors import InputError, describe
 from mlmc_hpc.machine import firedrake
 from mlmc_hpc.model import Readiness
-from mlmc_hpc.models.darcy.embedded import solves_directly
 from mlmc_hpc.models.darcy.model import Darcy
+from mlmc_hpc.models.darcy.problem import Problem
 from mlmc_hpc.solvers import ConvergenceError
 
 # Large enough for AMG to have coarse levels, whose options would otherwise go unused.
 _TRIAL_CELLS = {1: 1024, 2: 32, 3: 10}
-_SAFE_VARIANCE = 16
 
 
-def start_up(model: Darcy, sizes: Sequence[int], is_root: bool) -> Readiness:
+def start_up(model: Darcy, notes: Sequence[str], sizes: Sequence[int], is_root: bool) -> Readiness:
     """Loads Firedrake if a level needs it; rank 0 also tries out the PETSc options."""
     petsc_solver, unused = "", list(model.petsc_options)
     if any(map(model.uses_firedrake, sizes)):
@@ -29,31 +28,21 @@ def start_up(model: Darcy, sizes: Sequence[int], is_root: bool) -> Readiness:
         if is_root:
             petsc_solver, unused = _trial(model)
 
-    def solver(level: int, ranks: int) -> str:
-        if model.uses_firedrake(ranks):
-            return f"firedrake: {petsc_solver}"
-        direct = solves_directly(model.problem.dimension, model.cells << level)
-        return f"embedded: {'cholesky' if direct else 'cg + multigrid'}"
-
     cause = f"{petsc_solver} does not read it" if petsc_solver else "no level runs on Firedrake"
-    notes = [f"petsc.{name}: is not used, since {cause}." for name in unused]
-    if model.covariance.variance > _SAFE_VARIANCE:
-        notes.append(
-            f"field.variance: above {_SAFE_VARIANCE}, conductivities span so many orders of "
-            "magnitude that rounding spoils some samples, which the error bar does not show."
-        )
-    return Readiness(tuple(solver(*each) for each in enumerate(sizes)), tuple(notes))
+    return Readiness(
+        tuple(model.solver(level, ranks, petsc_solver) for level, ranks in enumerate(sizes)),
+        (*notes, *(f"petsc.{name}: is not used, since {cause}." for name in unused)),
+    )
 
 
 def _trial(model: Darcy) -> tuple[str, list[str]]:
     from mlmc_hpc.models.darcy.distributed import FiredrakeEngine, fd
 
-    cells = _TRIAL_CELLS[model.problem.dimension]
-    shape = model.problem.grid(cells).shape
+    problem, cells = Problem(model.dimension, None, {}), _TRIAL_CELLS[model.dimension]
     try:
-        engine = FiredrakeEngine(model.problem, cells, None, model.petsc_options)
+        engine = FiredrakeEngine(problem, cells, None, model.petsc_options)
         with np.errstate(all="ignore"):
-            engine(np.sin(np.indices(shape).sum(axis=0))[None])
+            engine(np.sin(cells * engine.points.sum(axis=1))[None])
     except ConvergenceError as error:
         raise InputError(
             f"petsc: these options do not solve even a small, mild problem ({error}). "

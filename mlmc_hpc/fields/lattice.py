@@ -1,0 +1,124 @@
+"""Where a field lives: its domain, the grid around that, and interpolation from a grid."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlmc_hpc.fields.covariance import Covariance
+
+_CELLS_PER_LENGTH = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """`spacing` is the cell size of level 0 by axis. Without `contains`, it is the whole box."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    spacing: np.ndarray
+    contains: Callable[[np.ndarray], np.ndarray] | None = None
+
+    @property
+    def corners(self) -> np.ndarray:
+        return np.array(list(itertools.product(*zip(self.lower, self.upper, strict=True))))
+
+    def lattice(self, covariance: Covariance, wells: np.ndarray | None = None) -> Lattice:
+        """Along the covariance's axes, with whole cells added to take in the wells."""
+        corners, spacing = covariance.along_axes(self.corners), self.spacing.copy()
+        if covariance.angle:
+            spacing[:2] = math.sqrt(spacing[0] * spacing[1])
+        lower, upper = corners.min(axis=0), corners.max(axis=0)
+        cells = np.maximum(np.rint((upper - lower) / spacing), 1)
+        if wells is not None:
+            spacing, wells = (upper - lower) / cells, covariance.along_axes(wells)
+            gaps = (lower - wells.min(axis=0), wells.max(axis=0) - upper)
+            below, above = (np.maximum(np.ceil(gap / spacing), 0) for gap in gaps)
+            lower, upper = lower - below * spacing, upper + above * spacing
+            cells += below + above
+        return Lattice(lower, upper, tuple(map(int, cells)))
+
+    def resolved_level(self, covariance: Covariance) -> int:
+        """Coarser grids all see white noise, and agree with each other on a wrong answer."""
+        lattice = self.lattice(covariance)
+        excess = (
+            _CELLS_PER_LENGTH
+            * lattice.extent
+            / lattice.cells
+            / np.maximum(covariance.lengths, 1e-12)
+        )
+        return math.ceil(math.log2(max(excess.max(), 1))) if covariance.variance else 0
+
+
+@dataclass(frozen=True, eq=False)
+class Lattice:
+    """A box with `cells` along each axis on level 0."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    cells: tuple[int, ...]
+
+    @property
+    def extent(self) -> np.ndarray:
+        return self.upper - self.lower
+
+    def refined(self, level: int) -> tuple[int, ...]:
+        return tuple(count << level for count in self.cells)
+
+    def axes(self, level: int) -> list[np.ndarray]:
+        ends = zip(self.lower, self.upper, self.refined(level), strict=True)
+        return [np.linspace(low, high, count + 1) for low, high, count in ends]
+
+
+class Interpolation:
+    """Linear on Kuhn's simplices, from the nodes of a tensor grid to points.
+
+    A node's number is the sum over the axes of `numbers[axis][index]`; by default C order.
+    """
+
+    def __init__(
+        self,
+        axes: Sequence[np.ndarray],
+        points: np.ndarray,
+        numbers: Sequence[np.ndarray] | None = None,
+    ) -> None:
+        shape = [len(axis) for axis in axes]
+        self._is_identity = numbers is None and _are_nodes(axes, points)
+        if self._is_identity:
+            return
+        if numbers is None:
+            numbers = [np.arange(size) * math.prod(shape[a + 1 :]) for a, size in enumerate(shape)]
+        first, steps, shares = np.zeros(len(points), int), [], []
+        for axis, table, x in zip(axes, numbers, points.T, strict=True):
+            cell = np.clip(np.searchsorted(axis, x) - 1, 0, len(axis) - 2)
+            first += table[cell]
+            steps.append(table[cell + 1] - table[cell])
+            shares.append((x - axis[cell]) / (axis[cell + 1] - axis[cell]))
+        order = np.argsort(-np.array(shares), axis=0)
+        path, falling = (np.take_along_axis(np.array(each), order, 0) for each in (steps, shares))
+        self.nodes = np.vstack([first, path]).cumsum(axis=0)
+        self._weights = -np.diff(falling, axis=0, prepend=1, append=0)
+
+    def localise(self) -> np.ndarray:
+        """The nodes in use, whose values alone are passed from now on."""
+        used, places = np.unique(self.nodes, return_inverse=True)
+        self.nodes = places.reshape(self.nodes.shape)
+        return used
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        values = values.reshape(len(values), -1)
+        if self._is_identity:
+            return values
+        return np.einsum("bvp,vp->bp", values.take(self.nodes, axis=1), self._weights)
+
+
+def _are_nodes(axes: Sequence[np.ndarray], points: np.ndarray) -> bool:
+    shape = [len(axis) for axis in axes]
+    return len(points) == math.prod(shape) and all(
+        np.allclose(x.reshape(shape), axis, rtol=0, atol=1e-12 * np.ptp(axis))
+        for x, axis in zip(points.T, np.ix_(*axes), strict=True)
+    )

@@ -1,0 +1,1 @@
+"""Meshes of simplices, refined uniformly and shared among the ranks of a group."""

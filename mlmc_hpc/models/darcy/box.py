@@ -1,0 +1,71 @@
+"""P1 on the unit box, where the grid's structure makes the fastest solvers possible."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from mlmc_hpc.fields.base import Field, Load
+from mlmc_hpc.model import Level
+from mlmc_hpc.models.darcy.embedded import EmbeddedEngine, embedded_memory, solves_directly
+from mlmc_hpc.models.darcy.model import Darcy, DarcyLevel, Engine, pair
+from mlmc_hpc.models.darcy.problem import Problem
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+# Bytes per node for Firedrake, measured, by dimension: of what a group shares, and of what its
+# leader holds while it builds the mesh alone.
+_SHARED_BYTES = {1: 1000, 2: 1500, 3: 5000}
+_LEADER_BYTES = {1: 300, 2: 900, 3: 4500}
+
+
+@dataclass
+class BoxDarcy(Darcy):
+    """Level ℓ has cells · 2^ℓ cells per side."""
+
+    problem: Problem
+    cells: int
+    log_conductivity: Field
+
+    @property
+    def dimension(self) -> int:
+        return self.problem.dimension
+
+    def build(self, level: int, comm: Intracomm | None) -> Level:
+        ranks = comm.size if comm else 1
+        engines = [self._engine(self.cells << each, comm, ranks) for each in pair(level)]
+        sampler = self.log_conductivity.build(level, [each.points for each in engines], comm)
+        return DarcyLevel(sampler, engines, self.batch(level, ranks), {"field": sampler.facts})
+
+    def unknowns(self, level: int) -> int:
+        return self.problem.grid(self.cells << level).nodes
+
+    def solves_directly(self, level: int) -> bool:
+        return solves_directly(self.dimension, self.cells << level)
+
+    def solver(self, level: int, ranks: int, petsc_solver: str) -> str:
+        if self.uses_firedrake(ranks):
+            return f"firedrake: {petsc_solver}"
+        return f"embedded: {'cholesky' if self.solves_directly(level) else 'cg + multigrid'}"
+
+    def work(self, level: int) -> float:
+        """It is the same for both engines, so that they give one answer."""
+        nodes = self.unknowns(level)
+        return nodes * math.log2(nodes) + self.log_conductivity.work(Load(level, nodes))
+
+    def memory(self, level: int, ranks: int) -> float:
+        dimension, nodes, batch = self.dimension, self.unknowns(level), self.batch(level, ranks)
+        fields = self.log_conductivity.memory(Load(level, nodes, ranks, batch))
+        if self.uses_firedrake(ranks):
+            per_node = _SHARED_BYTES[dimension] / ranks + _LEADER_BYTES[dimension]
+            return fields + per_node * nodes * (1 + 2**-dimension)
+        return fields + sum(embedded_memory(dimension, self.cells << n, batch) for n in pair(level))
+
+    def _engine(self, cells: int, comm: Intracomm | None, ranks: int) -> Engine:
+        if not self.uses_firedrake(ranks):
+            return EmbeddedEngine(self.problem, cells)
+        from mlmc_hpc.models.darcy.distributed import FiredrakeEngine
+
+        return FiredrakeEngine(self.problem, cells, comm, self.petsc_options)

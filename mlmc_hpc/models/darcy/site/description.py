@@ -1,0 +1,119 @@
+"""A site, and what can be asked of it. Sets of facets are masks of the hierarchy's entities."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlmc_hpc.fields.base import Field
+from mlmc_hpc.fields.linear import Linear
+from mlmc_hpc.meshes.hierarchy import Hierarchy
+from mlmc_hpc.models.darcy.problem import FluxNorm, Point, PressureAverages, PressureNorm
+
+Box = tuple[Point, Point]
+
+
+@dataclass(frozen=True, eq=False)
+class Condition:
+    """`value` is the head, or else the inflow per unit of boundary."""
+
+    facets: np.ndarray
+    fixes_head: bool
+    value: Linear
+
+
+@dataclass(frozen=True)
+class Well:
+    """A point source whose rate is normally distributed. Pumping is negative."""
+
+    at: Point
+    rate: float
+    rate_std: float = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Zone:
+    log_conductivity: Field
+    storage: float = 1  # porosity times thickness
+
+
+@dataclass(frozen=True, eq=False)
+class Zoning:
+    """Each extent is a mask of the cells of level 0, or a box. Later ones lie on top."""
+
+    extents: Sequence[np.ndarray | Box] = ()
+
+    def __call__(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """Of points in cells of level 0, which are negative outside. Zone 0 is the rest."""
+        zones = np.zeros(len(points), int)
+        for zone, extent in enumerate(self.extents, 1):
+            if isinstance(extent, np.ndarray):
+                zones[extent[cells] & (cells >= 0)] = zone
+            else:
+                zones[((extent[0] <= points) & (points <= extent[1])).all(axis=1)] = zone
+        return zones
+
+
+@dataclass(frozen=True, eq=False)
+class BoundaryFlow:
+    """The flow out through some outer facets; or its logarithm."""
+
+    facets: np.ndarray
+    logarithm: bool = False
+
+
+@dataclass(frozen=True)
+class FluxAverages(PressureAverages):
+    """The same for −k ∇p, which adds an axis."""
+
+
+@dataclass(frozen=True)
+class LogConductivity(PressureAverages):
+    """The same for ln k, which is constant in a cell."""
+
+
+@dataclass(frozen=True)
+class EffectivePermeability:
+    """The domain's mean flux along a direction, over its mean fall of head along it."""
+
+    direction: Point
+
+
+@dataclass(frozen=True, eq=False)
+class Journey:
+    """From each start until the particle leaves the box, or crosses one of the facets."""
+
+    starts: tuple[Point, ...]
+    facets: np.ndarray
+    box: Box | None = None
+    limit: float = np.inf
+
+
+@dataclass(frozen=True)
+class TravelTime:
+    journey: Journey
+    scalar: bool
+    logarithm: bool = False  # to base 10
+
+
+Quantity = (
+    BoundaryFlow | EffectivePermeability | FluxNorm | PressureAverages | PressureNorm | TravelTime
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """Outer facets without a condition let nothing through."""
+
+    hierarchy: Hierarchy
+    mixed: bool
+    conditions: Sequence[Condition]
+    zones: Mapping[str, Zone]
+    quantities: Mapping[str, Quantity]
+    zoning: Zoning = Zoning()
+    source: Field | None = None
+    wells: Sequence[Well] = ()
+
+    @property
+    def head_facets(self) -> np.ndarray:
+        return np.any([each.facets for each in self.conditions if each.fixes_head], axis=0)

@@ -1,0 +1,97 @@
+"""Solving a site's flow on one level: on one rank, or with PETSc on a group."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from mlmc_hpc.meshes.part import Part
+from mlmc_hpc.meshes.sharing import number
+from mlmc_hpc.model import Outputs
+from mlmc_hpc.models.darcy.site.description import Site
+from mlmc_hpc.models.darcy.site.elements import Elements
+from mlmc_hpc.models.darcy.site.flow import Flow
+from mlmc_hpc.models.darcy.site.measures import Measures
+from mlmc_hpc.solvers.cholesky import LaneCholesky
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+    from mlmc_hpc.solvers.petsc import Options
+
+
+class Coefficients(NamedTuple):
+    """Each has the batch as its first axis."""
+
+    log_conductivity: np.ndarray
+    source: np.ndarray | None
+    rates: np.ndarray
+
+
+class Petsc(NamedTuple):
+    comm: Intracomm
+    options: Options
+
+
+class SiteEngine:
+    """Fields are taken at the cells' centres. No rank holds more of the mesh than its own cells."""
+
+    def __init__(self, site: Site, level: int, direct: bool, petsc: Petsc | None = None) -> None:
+        comm = petsc.comm if petsc and petsc.comm.size > 1 else None
+        part = Part(site.hierarchy, level, *((comm.rank, comm.size) if comm else ()))
+        self.points, self.zones = part.centres, site.zoning(part.centres, part.ancestors)
+        self._elements = elements = Elements(site, part)
+        self._solver = _solver(elements, direct, petsc)
+        self._boundary_load = elements.assembly @ elements.boundary_loads.reshape(-1, 1)
+
+        places = np.array([well.at for well in site.wells], float).reshape(-1, part.dimension)
+        cells, positions = site.hierarchy.locate(places, level)
+        # Spreading a well evenly over its cell, as plain RT0 does, would cost an order.
+        shares = elements.basis(positions)
+        self._wells = [
+            (i, cells[i] - part.start, shares[i]) for i in np.flatnonzero(part.holds(cells))
+        ]
+
+        storage = np.array([zone.storage for zone in site.zones.values()])[self.zones]
+        measures = Measures(elements, storage, comm)
+        self._measures = {name: measures.of(each) for name, each in site.quantities.items()}
+
+    def __call__(self, fields: Coefficients) -> Outputs:
+        flow = self.solve(fields)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return {name: np.moveaxis(each(flow), -1, 0) for name, each in self._measures.items()}
+
+    def solve(self, fields: Coefficients) -> Flow:
+        elements, by_sample = self._elements, np.exp(fields.log_conductivity)
+        conductivity, batch = np.ascontiguousarray(by_sample.T), len(by_sample)
+        places = elements.part.dimension + 1
+        loads = np.zeros((len(conductivity), places, batch))
+        if fields.source is not None:
+            loads += (fields.source * elements.part.volumes).T[:, None] / places
+        for well, cell, shares in self._wells:
+            loads[cell] += np.outer(shares, fields.rates[:, well])
+
+        total = elements.lifting @ conductivity + self._boundary_load
+        if fields.source is not None or self._wells:
+            total += elements.assembly @ loads.reshape(-1, batch)
+        heads = np.empty((len(total) + elements.fixed_heads.size, batch))
+        heads[len(total) :] = elements.fixed_heads[:, None]
+        heads[: len(total)] = self._solver.solve(by_sample, np.ascontiguousarray(total.T)).T
+        return Flow(elements, conductivity, loads, heads)
+
+    def close(self) -> None:
+        if hasattr(self._solver, "close"):
+            self._solver.close()
+
+
+def _solver(elements: Elements, direct: bool, petsc: Petsc | None) -> Any:
+    if petsc:
+        from mlmc_hpc.solvers.shared import SharedAmg
+
+        return SharedAmg(elements.system, *number(elements.keys, petsc.comm), *petsc)
+    if direct:
+        return LaneCholesky(elements.system)
+    from mlmc_hpc.solvers.amg import SerialAmg
+
+    return SerialAmg(elements.system)

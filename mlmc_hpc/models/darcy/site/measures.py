@@ -1,0 +1,123 @@
+"""Quantities of a flow, set up once per mesh. The last axis of each is the batch."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mlmc_hpc.meshes.probes import Probe, at_points, over_box
+from mlmc_hpc.models.darcy.problem import FluxNorm, PressureAverages, PressureNorm
+from mlmc_hpc.models.darcy.site.description import (
+    BoundaryFlow,
+    EffectivePermeability,
+    FluxAverages,
+    Journey,
+    LogConductivity,
+    Quantity,
+    TravelTime,
+)
+from mlmc_hpc.models.darcy.site.elements import Elements
+from mlmc_hpc.models.darcy.site.flow import Flow
+from mlmc_hpc.models.darcy.site.tracker import Tracker
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+Measure = Callable[[Flow], np.ndarray]
+
+
+class Measures:
+    """Setting one up and calling it are both collective."""
+
+    def __init__(self, elements: Elements, storage: np.ndarray, comm: Intracomm | None) -> None:
+        self._elements, self._part = elements, elements.part
+        self._storage, self._comm = storage, comm
+        self._trackers: dict[Journey, Tracker] = {}
+
+    def of(self, quantity: Quantity) -> Measure:
+        match quantity:
+            case BoundaryFlow():
+                return self._boundary_flow(quantity)
+            case EffectivePermeability(direction):
+                return partial(self._effective_permeability, np.array(direction, float))
+            case FluxNorm():
+                return self._flux_norm
+            case PressureNorm():
+                return self._pressure_norm
+            case PressureAverages():
+                return partial(self._averages, quantity, self._probes(quantity))
+            case TravelTime(journey):
+                if journey not in self._trackers:
+                    self._trackers[journey] = Tracker(
+                        self._elements, self._storage, journey, self._comm
+                    )
+                return partial(self._travel_time, quantity)
+
+    def _total(self, mine: np.ndarray) -> np.ndarray:
+        return self._comm.allreduce(mine) if self._comm else mine
+
+    def _boundary_flow(self, quantity: BoundaryFlow) -> Measure:
+        """The residuals at fixed heads. A vertex is shared among the facets of fixed head at it."""
+        elements, hierarchy = self._elements, self._part.hierarchy
+        heads = elements.site.head_facets
+        shares = hierarchy.touching(heads & quantity.facets) / np.maximum(
+            hierarchy.touching(heads), 1
+        )
+        places = np.nonzero(shares[elements.entities])
+        weights = shares[elements.entities[places]]
+        given = elements.inflows[quantity.facets[elements.facet_entities]].sum()
+        constant = weights @ elements.boundary_loads[places] - given
+
+        def measure(flow: Flow) -> np.ndarray:
+            outflow = self._total(weights @ flow.residuals[places] + constant)
+            return np.log(outflow) if quantity.logarithm else outflow
+
+        return measure
+
+    def _effective_permeability(self, direction: np.ndarray, flow: Flow) -> np.ndarray:
+        slopes = direction @ flow.gradient
+        flux, slope = self._total(
+            self._part.volumes @ np.array([flow.conductivity * slopes, slopes])
+        )
+        return flux / slope
+
+    def _flux_norm(self, flow: Flow) -> np.ndarray:
+        return self._total(self._part.volumes @ abs(flow.conductivity * flow.gradient[:, 0]))
+
+    def _pressure_norm(self, flow: Flow) -> np.ndarray:
+        """Over a simplex, ∫p² = volume · ((Σ pᵢ)² + Σ pᵢ²) / ((d + 1)(d + 2))."""
+        size = self._part.dimension + 1
+        corners = flow.head(np.arange(len(self._part))[:, None], np.eye(size))
+        squares = corners.sum(axis=1) ** 2 + (corners**2).sum(axis=1)
+        return np.sqrt(self._total(self._part.volumes @ squares) / (size * (size + 1)))
+
+    def _probes(self, quantity: PressureAverages) -> list[Probe]:
+        lower, upper = np.array(quantity.boxes, float).swapaxes(0, 1)
+        if (lower == upper).all():
+            return at_points(self._part, lower)
+        probes = [over_box(self._part, *box) for box in quantity.boxes]
+        return [
+            each._replace(weights=each.weights / self._total(each.weights.sum())) for each in probes
+        ]
+
+    def _averages(self, quantity: PressureAverages, probes: list[Probe], flow: Flow) -> np.ndarray:
+        def values(probe: Probe) -> np.ndarray:
+            if isinstance(quantity, FluxAverages):
+                return flow.flux(probe)
+            if isinstance(quantity, LogConductivity):
+                return np.log(flow.conductivity[probe.cells])
+            return flow.head(probe.cells, probe.positions)
+
+        averages = self._total(
+            np.array([np.tensordot(each.weights, values(each), 1) for each in probes])
+        )
+        return averages[0] if quantity.scalar else averages
+
+    def _travel_time(self, quantity: TravelTime, flow: Flow) -> np.ndarray:
+        if quantity.journey not in flow.times:
+            flow.times[quantity.journey] = self._trackers[quantity.journey](flow.residuals)
+        times = flow.times[quantity.journey][0 if quantity.scalar else slice(None)]
+        return np.log10(times) if quantity.logarithm else times

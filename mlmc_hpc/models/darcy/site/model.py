@@ -1,0 +1,110 @@
+"""A site as a model. Level ℓ refines its mesh ℓ times."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mlmc_hpc.fields.base import Combined, Field, Load, Normals
+from mlmc_hpc.model import Level
+from mlmc_hpc.models.darcy.model import Darcy, DarcyLevel, pair
+from mlmc_hpc.models.darcy.site.description import Site
+from mlmc_hpc.models.darcy.site.engine import Coefficients, Petsc, SiteEngine
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+# Unknowns up to which factorising beats PyAMG, by dimension.
+LARGEST_DIRECT = {1: math.inf, 2: 600_000, 3: 60_000}
+# Bytes, measured: per cell by dimension, per cell and sample, and per entry of a Cholesky factor.
+_CELL_BYTES = {1: 800, 2: 1500, 3: 2500}
+_SAMPLE_BYTES, _ENTRY_BYTES = 200, 120
+
+
+@dataclass
+class SiteDarcy(Darcy):
+    site: Site
+
+    @property
+    def dimension(self) -> int:
+        return self.site.hierarchy.dimension
+
+    def build(self, level: int, comm: Intracomm | None) -> Level:
+        site, ranks = self.site, comm.size if comm else 1
+        petsc = Petsc(comm or _alone(), self.petsc_options) if self.uses_firedrake(ranks) else None
+        engines = [SiteEngine(site, n, self.solves_directly(n), petsc) for n in pair(level)]
+        samplers = {
+            name: zone.log_conductivity.build(
+                level, [e.points[e.zones == n] for e in engines], comm
+            )
+            for n, (name, zone) in enumerate(site.zones.items())
+        }
+        if site.source:
+            samplers["source"] = site.source.build(level, [each.points for each in engines], comm)
+        rates = Normals(len(site.wells) if any(well.rate_std for well in site.wells) else 0)
+        sampler = Combined([rates, *samplers.values()], [_Gather(site, e.zones) for e in engines])
+        facts = {name: each.facts for name, each in samplers.items()}
+        return DarcyLevel(sampler, engines, self.batch(level, ranks), facts)
+
+    def unknowns(self, level: int) -> int:
+        d, cells = self.dimension, self.site.hierarchy.size(level)
+        return 1 + (cells * (d + 1) // 2 if self.site.mixed else cells // math.factorial(d))
+
+    def solves_directly(self, level: int) -> bool:
+        return self.unknowns(level) <= LARGEST_DIRECT[self.dimension]
+
+    def solver(self, level: int, ranks: int, petsc_solver: str) -> str:
+        if self.uses_firedrake(ranks):
+            return f"petsc: {petsc_solver}"
+        return f"embedded: {'cholesky' if self.solves_directly(level) else 'cg + pyamg'}"
+
+    def work(self, level: int) -> float:
+        load, unknowns = Load(level, self.site.hierarchy.size(level)), self.unknowns(level) + 1
+        return unknowns * math.log2(unknowns) + sum(each.work(load) for each in self._fields)
+
+    def memory(self, level: int, ranks: int) -> float:
+        d, batch = self.dimension, self.batch(level, ranks)
+        load = Load(level, self.site.hierarchy.size(level), ranks, batch)
+        total = sum(each.memory(load) for each in self._fields)
+        for each in pair(level):
+            total += (
+                (_CELL_BYTES[d] + _SAMPLE_BYTES * batch) * self.site.hierarchy.size(each) / ranks
+            )
+            if self.solves_directly(each) and not self.uses_firedrake(ranks):
+                size = self.unknowns(each)
+                total += (
+                    _ENTRY_BYTES * size * {1: 2, 2: 3 * math.log2(size), 3: 8 * size ** (1 / 3)}[d]
+                )
+        return total
+
+    @property
+    def _fields(self) -> list[Field]:
+        zones = [zone.log_conductivity for zone in self.site.zones.values()]
+        return [*zones, *filter(None, [self.site.source])]
+
+
+class _Gather:
+    """From the samplers' values to an engine's coefficients."""
+
+    def __init__(self, site: Site, zones: np.ndarray) -> None:
+        self._zones = len(site.zones)
+        self._order = np.argsort(np.argsort(zones, kind="stable"))
+        self._rates = np.array([well.rate for well in site.wells])
+        self._deviations = np.array([well.rate_std for well in site.wells])
+
+    def __call__(self, noise: np.ndarray, *fields: np.ndarray) -> Coefficients:
+        log_conductivity = fields[0]
+        if self._zones > 1:
+            log_conductivity = np.hstack(fields[: self._zones]).take(self._order, axis=1)
+        source = fields[-1] if len(fields) > self._zones else None
+        spread = self._deviations * noise if noise.size else np.zeros((len(noise), 1))
+        return Coefficients(log_conductivity, source, self._rates + spread)
+
+
+def _alone() -> Intracomm:
+    from mpi4py import MPI
+
+    return MPI.COMM_SELF

@@ -1,0 +1,36 @@
+"""Conjugate gradients with PyAMG, for one rank without PETSc."""
+
+import numpy as np
+import pyamg
+import scipy.sparse
+
+from mlmc_hpc.solvers import ConvergenceError
+from mlmc_hpc.solvers.cellwise import Cellwise
+
+TOLERANCE = 1e-11
+MAX_ITERATIONS = 1000
+
+
+class SerialAmg:
+    def __init__(self, system: Cellwise) -> None:
+        rows, columns, self._cells, self._weights = system.terms()
+        self._places = rows.astype(np.int32), columns.astype(np.int32)
+
+    def solve(self, coefficients: np.ndarray, source: np.ndarray) -> np.ndarray:
+        """u of shape (batch, unknowns), for coefficients (batch, cells)."""
+        return np.array([self._solve(*each) for each in zip(coefficients, source, strict=True)])
+
+    def _solve(self, coefficients: np.ndarray, source: np.ndarray) -> np.ndarray:
+        matrix = scipy.sparse.csr_matrix((self._weights * coefficients[self._cells], self._places))
+        strength = ("classical", {"theta": 0.25, "norm": "min"})
+        hierarchy = pyamg.ruge_stuben_solver(
+            matrix, strength, ("RS", {"second_pass": True}), max_coarse=100
+        )
+        # PyAMG's tolerance is absolute for a source of norm below 1.
+        scale = np.linalg.norm(source) or 1
+        solution, status = hierarchy.solve(
+            source / scale, tol=TOLERANCE, maxiter=MAX_ITERATIONS, accel="cg", return_info=True
+        )
+        if status:
+            raise ConvergenceError(f"PyAMG broke down, or took {MAX_ITERATIONS} iterations")
+        return scale * solution

@@ -1,0 +1,112 @@
+"""A study's zones, each with its field and the wells that lie in it."""
+
+import hashlib
+from pathlib import Path
+
+import numpy as np
+
+from mlmc_hpc.errors import InputError
+from mlmc_hpc.fields.kriging import Measurements
+from mlmc_hpc.models.darcy.site.description import Box, Zoning
+from mlmc_hpc.study.boreholes import Boreholes, read_boreholes
+from mlmc_hpc.study.darcy.ground import Ground
+from mlmc_hpc.study.darcy.medium import Medium
+from mlmc_hpc.study.keys.fields import ConditioningSection, FieldSection, ZoneSection
+from mlmc_hpc.study.schema import Study
+from mlmc_hpc.tables.rows import name_rows
+
+_UNUSED = FieldSection(variance=0)
+
+
+class Geology:
+    """`media` begins with [field], which fills what the zones leave."""
+
+    def __init__(self, study: Study, ground: Ground, directory: Path) -> None:
+        assert study.field
+        self._ground, self.notes, self.wells_digest = ground, list[str](), ""
+        zones = {f"zones.{name}": zone for name, zone in study.zones.items()}
+        self.zoning = Zoning([self._extent(name, zone) for name, zone in study.zones.items()])
+        self.has_background = not self._regions_cover_all()
+        sections = {"field": study.field if self.has_background else _UNUSED, **zones}
+
+        data: list[Measurements | None] = [None] * len(sections)
+        if study.conditioning:
+            data = self._measurements(study.conditioning, directory, sections)
+        fitted = tuple(study.conditioning.fit) if study.conditioning else ()
+        self.media = [
+            Medium(key, section, ground, data=own, fitted=fitted)
+            for (key, section), own in zip(sections.items(), data, strict=True)
+        ]
+
+    def _extent(self, name: str, zone: ZoneSection) -> np.ndarray | Box:
+        ground, key = self._ground, f"zones.{name}"
+        if zone.box:
+            lower, upper = ground.box(key, *zone.box)
+            if any(lower >= ground.domain.upper) or any(upper <= ground.domain.lower):
+                raise InputError(f"{key}: lies outside the domain, which {ground.span}")
+            return lower, upper
+        if name not in (regions := ground.hierarchy.mesh.regions):
+            named = f", or name it after a region: {', '.join(map(repr, regions))}" * bool(regions)
+            raise InputError(f"{key}: is no region of the mesh; give it lower and upper{named}")
+        return ground.hierarchy.region(name)
+
+    def _regions_cover_all(self) -> bool:
+        regions = [each for each in self.zoning.extents if isinstance(each, np.ndarray)]
+        return bool(regions) and bool(np.any(regions, axis=0).all())
+
+    def _measurements(
+        self, keys: ConditioningSection, directory: Path, sections: dict[str, FieldSection]
+    ) -> list[Measurements | None]:
+        wells = self._read(keys, directory)
+        zones = np.zeros(len(wells.points), int)
+        if self.zoning.extents:
+            zones = self.zoning(wells.points, self._ground.hierarchy.locate(wells.points)[0])
+
+        data: list[Measurements | None] = []
+        for number, (key, section) in enumerate(sections.items()):
+            own = zones == number
+            rows, values = np.array(wells.rows)[own], wells.log_values[own]
+            if section is _UNUSED and own.any():
+                self.notes.append(
+                    f"{keys.file}: no zone holds the wells in {name_rows(rows.tolist())}, "
+                    "so they are not used."
+                )
+            elif section.variance and not own.any():
+                self.notes.append(
+                    f"conditioning: no well lies in {key}, so it is neither conditioned nor fitted."
+                )
+            if section is _UNUSED or not own.any():
+                data.append(None)
+                continue
+            if (low := np.exp(values) <= section.minimum).any():
+                raise InputError(
+                    f"{key}.minimum: must be below every measured value, but is not in "
+                    f"{name_rows(rows[low].tolist())} of {keys.file}"
+                )
+            values = values + np.log1p(-section.minimum / np.exp(values))
+            data.append(Measurements(wells.points[own], values, keys.noise_std, keys.kriging))
+        return data
+
+    def _read(self, keys: ConditioningSection, directory: Path) -> Boreholes:
+        ground = self._ground
+        if len(keys.coordinates) != ground.dimension:
+            raise InputError(
+                f"conditioning.coordinates: name a column for each of the {ground.dimension} axes"
+            )
+        if keys.duplicates == "keep" and not (keys.noise_std or "noise_std" in keys.fit):
+            raise InputError('conditioning.duplicates: "keep" needs noise_std, set or fitted')
+        wells = read_boreholes(keys, directory)
+        if not ground.contains(wells.points).any():
+            raise InputError(
+                f"conditioning.coordinates: no well lies in the domain, which {ground.span}; the "
+                f"wells span {wells.points.min(axis=0).tolist()} to "
+                f"{wells.points.max(axis=0).tolist()}. "
+                "Check the order of the columns, and their units."
+            )
+        self.notes += wells.notes
+        # Of the numbers, so that a table may be saved again in another form.
+        numbers = np.column_stack([wells.points, wells.log_values]).ravel()
+        self.wells_digest = hashlib.sha256(
+            " ".join(f"{x:.10g}" for x in numbers).encode()
+        ).hexdigest()[:16]
+        return wells

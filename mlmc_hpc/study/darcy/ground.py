@@ -1,0 +1,131 @@
+"""A study's domain, and whether the places and names that it mentions are in there."""
+
+import math
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mlmc_hpc.errors import InputError
+from mlmc_hpc.fields.lattice import Domain
+from mlmc_hpc.fields.linear import Linear
+from mlmc_hpc.meshes.hierarchy import Hierarchy
+from mlmc_hpc.meshes.mesh import MOST_CELLS, Mesh, box
+from mlmc_hpc.study.keys.flow import DarcySection
+from mlmc_hpc.study.keys.geometry import LARGEST, LinearSection
+
+DEFAULT_CELLS = 8
+_FINEST_SPACING = 1e-9  # of the coordinates' size; beyond it rounding deforms the cells
+
+Point = tuple[float, ...]
+
+
+class Ground:
+    """A box is meshed only if its hierarchy is asked for."""
+
+    def __init__(self, model: DarcySection, directory: Path) -> None:
+        self._mesh: Mesh | None = None
+        if model.mesh is not None:
+            from mlmc_hpc.meshes.gmsh import read_gmsh
+
+            self._mesh = read_gmsh(directory / model.mesh)
+            self.dimension, points = self._mesh.dimension, self._mesh.points
+            spacing = np.ptp(points[self._mesh.cells], axis=1).mean(axis=0)
+            self.domain = Domain(points.min(axis=0), points.max(axis=0), spacing, self.contains)
+        else:
+            self.dimension = len(model.lower) if model.lower else model.dimension or 2
+            corners = model.box or ((0.0,) * self.dimension, (1.0,) * self.dimension)
+            if self.dimension > 3:
+                raise InputError("model.lower: give one, two or three coordinates")
+            lower, upper = np.array(self.box("model", *corners))
+            self.cells = self.by_axis("model.cells", model.cells or [DEFAULT_CELLS], "count")
+            self.domain = Domain(lower, upper, (upper - lower) / self.cells)
+            if model.box and any(self.domain.spacing < _FINEST_SPACING * (abs(lower) + abs(upper))):
+                raise InputError("model.lower: is too large for such small cells; move the origin")
+        if model.dimension not in (None, self.dimension):
+            raise InputError(f"model.dimension: the domain has {self.dimension}; remove the key")
+
+    @cached_property
+    def hierarchy(self) -> Hierarchy:
+        if self._mesh:
+            return Hierarchy(self._mesh)
+        if (count := math.prod(self.cells) * math.factorial(self.dimension)) > MOST_CELLS:
+            raise InputError(
+                f"model.cells: gives level 0 {count:,} simplices, and at most {MOST_CELLS:,} are "
+                "allowed. Lower it: each level refines the mesh."
+            )
+        return Hierarchy(box(self.domain.lower.tolist(), self.domain.upper.tolist(), self.cells))
+
+    def contains(self, points: np.ndarray) -> np.ndarray:
+        if self._mesh:
+            return self.hierarchy.locate(points)[0] >= 0
+        return np.all((self.domain.lower <= points) & (points <= self.domain.upper), axis=1)
+
+    def by_axis(self, key: str, values: Sequence[Any], noun: str) -> tuple[Any, ...]:
+        if len(values) not in (1, self.dimension):
+            raise InputError(
+                f"{key}: give one {noun}, or one for each of the {self.dimension} axes"
+            )
+        return tuple(values) * (self.dimension // len(values))
+
+    def vector(self, key: str, given: Any) -> Point:
+        numbers = isinstance(given, list | tuple) and all(type(x) in (int, float) for x in given)
+        if not numbers or len(given) != self.dimension:
+            raise InputError(
+                f"{key}: {given} is no point in {self.dimension} dimensions; "
+                "give one number for each axis"
+            )
+        return tuple(given)
+
+    def inside(self, key: str, given: Iterable[Any]) -> tuple[Point, ...]:
+        points = tuple(self.vector(key, each) for each in given)
+        sane = [
+            point if all(abs(x) <= LARGEST for x in point) else (2 * LARGEST,) * len(point)
+            for point in points
+        ]
+        for point, found in zip(points, self.contains(np.array(sane, float)), strict=True):
+            if not found:
+                raise InputError(f"{key}: {list(point)} lies outside the domain, which {self.span}")
+        return points
+
+    @property
+    def span(self) -> str:
+        return f"spans {self.domain.lower.tolist()} to {self.domain.upper.tolist()}"
+
+    def box(
+        self, key: str, lower: Sequence[float], upper: Sequence[float], flat: bool = False
+    ) -> tuple[Point, Point]:
+        corners = self.vector(f"{key}.lower", list(lower)), self.vector(f"{key}.upper", list(upper))
+        if any(a > b or (a == b and not flat) for a, b in zip(*corners, strict=True)):
+            raise InputError(f"{key}.lower: must be below upper on every axis")
+        return corners
+
+    def linear(self, key: str, section: LinearSection) -> Linear:
+        if section.gradient is None:
+            if section.at:
+                raise InputError(f"{key}.at: applies only with a gradient; add one, or remove it")
+            return Linear(section.value)
+        centre = ((self.domain.lower + self.domain.upper) / 2).tolist()
+        at = self.vector(f"{key}.at", section.at or centre)
+        return Linear(section.value, self.vector(f"{key}.gradient", section.gradient), at)
+
+    def facets(self, key: str, names: Iterable[str]) -> np.ndarray:
+        """A mask of entities. "all" is the whole outline, unless the mesh has that name."""
+        hierarchy, masks = self.hierarchy, []
+        for name in names:
+            if name in hierarchy.mesh.boundaries:
+                masks.append(hierarchy.boundary(name))
+            elif name == "all":
+                masks.append(hierarchy.outline)
+            else:
+                known = ", ".join(map(repr, [*hierarchy.mesh.boundaries, "all"]))
+                raise InputError(f"{key}: the domain has no boundary {name!r}; use one of {known}")
+        return np.any(masks, axis=0)
+
+    def outer_facets(self, key: str, names: Sequence[str]) -> np.ndarray:
+        facets = self.facets(key, names)
+        if (facets & ~self.hierarchy.outline).any():
+            raise InputError(f"{key}: runs through the inside of the mesh; name an outer boundary")
+        return facets

@@ -1,0 +1,102 @@
+"""The job of a Darcy study, and what makes its samples the ones they are."""
+
+import functools
+import hashlib
+from pathlib import Path
+from typing import Any
+
+from mlmc_hpc.models.darcy.box import BoxDarcy
+from mlmc_hpc.models.darcy.model import Darcy
+from mlmc_hpc.models.darcy.problem import Problem
+from mlmc_hpc.models.darcy.startup import start_up
+from mlmc_hpc.runs.job import Job
+from mlmc_hpc.study.darcy.geology import Geology
+from mlmc_hpc.study.darcy.ground import Ground
+from mlmc_hpc.study.darcy.medium import Medium
+from mlmc_hpc.study.darcy.quantities import box_quantity, suits_box_engines
+from mlmc_hpc.study.darcy.site import build_site, is_mixed, uniform_source
+from mlmc_hpc.study.keys.flow import DarcySection
+from mlmc_hpc.study.schema import Study
+
+# To be changed if a Darcy sample's value ever does, so that older run files are checked first.
+REVISION = "darcy 1"
+
+
+def darcy_job(study: Study, section: DarcySection, directory: Path) -> Job:
+    ground = Ground(section, directory)
+    geology = Geology(study, ground, directory)
+    source = Medium("source", study.source, ground, logarithm=False) if study.source else None
+    media = [*geology.media, *filter(None, [source])]
+    options: dict[str, Any] = {
+        "engine": section.engine,
+        "petsc_options": study.petsc,
+        "resolved_level": max(medium.resolved_level for medium in media),
+    }
+    model: Darcy
+    if _suits_box_engines(study, section):
+        quantities = {
+            n: box_quantity(f"quantities.{n}", q, ground) for n, q in study.quantities.items()
+        }
+        problem = Problem(ground.dimension, uniform_source(study, section), quantities)
+        model = BoxDarcy(problem, ground.cells[0], media[0].field, **options)
+    else:
+        from mlmc_hpc.models.darcy.site.model import SiteDarcy
+
+        model = SiteDarcy(
+            build_site(study, section, ground, geology, source.field if source else None), **options
+        )
+    notes = [*geology.notes, *(note for medium in media for note in medium.notes)]
+    return Job(
+        model,
+        study,
+        identity=_identity(study, section, ground, geology, media),
+        revision=REVISION,
+        self_contained=True,
+        size_key="model.mesh" if section.mesh else "model.cells",
+        directory=directory.resolve(),
+        start_up=functools.partial(start_up, model, notes),
+    )
+
+
+def _suits_box_engines(study: Study, section: DarcySection) -> bool:
+    plain = not (section.problem == "site" or study.zones or study.wells or study.source)
+    return (
+        plain
+        and not is_mixed(study, section)
+        and all(map(suits_box_engines, study.quantities.values()))
+    )
+
+
+def _identity(
+    study: Study, section: DarcySection, ground: Ground, geology: Geology, media: list[Medium]
+) -> dict[str, Any]:
+    """Files count by their content, and "auto" by its choice. The engine does not count."""
+    tables = study.model_dump(include={"boundaries", "wells", "quantities"}, exclude_none=True)
+    tables["model"] = section.model_dump(exclude={"engine"}, exclude_none=True) | {
+        "dimension": ground.dimension,
+        "source": uniform_source(study, section),
+        "element": "rt0" if is_mixed(study, section) else "p1",
+        "zones": list(study.zones),
+        **({"mesh": _digest(ground)} if section.mesh else {"cells": list(ground.cells)}),
+    }
+    for medium in media:
+        keys = (
+            medium.section.model_dump(exclude_none=True)
+            | {"sampler": medium.sampler}
+            | medium.facts
+        )
+        if medium.section.length:
+            keys["length"] = list(ground.by_axis(medium.key, medium.section.length, "length"))
+        tables[medium.key] = keys
+    if study.conditioning:
+        tables["conditioning"] = study.conditioning.model_dump(include={"kriging", "noise_std"})
+        tables["conditioning"]["file"] = geology.wells_digest
+    return {f"{name}.{key}": value for name, keys in tables.items() for key, value in keys.items()}
+
+
+def _digest(ground: Ground) -> str:
+    mesh, digest = ground.hierarchy.mesh, hashlib.sha256()
+    groups = [*sorted(mesh.boundaries.items()), *sorted(mesh.regions.items())]
+    for name, array in [("points", mesh.points), ("cells", mesh.cells), *groups]:
+        digest.update(name.encode() + array.tobytes())
+    return digest.hexdigest()[:16]

@@ -1,0 +1,188 @@
+"""From the keys of one field to the field: its checks, its fit to wells and its sampler."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mlmc_hpc.errors import InputError
+from mlmc_hpc.fields.base import Derived, Field, Function, Zero
+from mlmc_hpc.fields.choice import DEFAULT_TERMS, gaussian_field
+from mlmc_hpc.fields.covariance import Covariance
+from mlmc_hpc.fields.embedding import EmbeddingError
+from mlmc_hpc.fields.expansion import Expansion
+from mlmc_hpc.fields.kriging import Kriging, KrigingError, Measurements
+from mlmc_hpc.fields.linear import Linear
+from mlmc_hpc.fields.products import Sines
+from mlmc_hpc.study.darcy.ground import Ground
+from mlmc_hpc.study.keys.fields import FieldSection
+
+DEFAULT_DECAY = 2
+LARGEST_LOG = 100
+_SAFE_VARIANCE = 16
+_WELLS_PER_PARAMETER = 3
+_GAUSSIAN_KEYS = ("covariance", "nu", "variance", "length", "angle", "minimum", "sampler")
+
+
+@dataclass
+class Medium:
+    """`field` gives the value itself, or its logarithm if `logarithm` is asked for."""
+
+    key: str
+    section: FieldSection
+    ground: Ground
+    logarithm: bool = True
+    data: Measurements | None = None
+    fitted: tuple[Any, ...] = ()
+    resolved_level: int = field(init=False, default=0)
+    sampler: str = field(init=False, default="")
+    notes: list[str] = field(init=False, default_factory=list)
+    facts: dict[str, str | float] = field(init=False, default_factory=dict)
+
+    def __post_init__(self) -> None:
+        mean = self.ground.linear(f"{self.key}.mean", self.section.mean)
+        try:
+            build = self._uniform if self.section.distribution == "uniform" else self._gaussian
+            self.field: Field = build(mean)
+        except KrigingError as error:
+            raise InputError(
+                f"conditioning: for {self.key}, {error}. Set or fit noise_std, use a rougher "
+                "covariance or a simpler kriging, or change the wells."
+            ) from None
+        except EmbeddingError as error:
+            raise InputError(
+                f"{self.key}.length: is too long for the circulant sampler: {error}. "
+                'Use sampler = "auto" or "kl".'
+            ) from None
+
+    def _refuse(self, name: str, reason: str) -> None:
+        if getattr(self.section, name) != FieldSection.model_fields[name].default:
+            raise InputError(f"{self.key}.{name}: {reason}; remove it")
+
+    def _uniform(self, mean: Linear) -> Field:
+        from scipy.special import erf
+
+        section, domain = self.section, self.ground.domain
+        for name in _GAUSSIAN_KEYS:
+            self._refuse(name, 'does not apply to distribution = "uniform"')
+        if self.data:
+            raise InputError(
+                f'conditioning: kriging needs a Gaussian field, but {self.key} is "uniform"'
+            )
+        if section.amplitude is None:
+            raise InputError(
+                f"{self.key}.amplitude: is missing; add the largest deviation from the mean"
+            )
+        if self.logarithm and mean(domain.corners).min() <= section.amplitude:
+            raise InputError(
+                f"{self.key}.amplitude: must be below the mean everywhere, so that k > 0"
+            )
+        sines = Sines(section.amplitude, section.decay or DEFAULT_DECAY, domain)
+        series = Expansion(sines, section.terms or DEFAULT_TERMS, lambda xi: erf(xi / math.sqrt(2)))
+        self.sampler = "sines"
+        return Derived(series, mean, np.log if self.logarithm else np.asarray, {"sampler": "sines"})
+
+    def _gaussian(self, mean: Linear) -> Field:
+        section, domain = self.section, self.ground.domain
+        transform, covariance, data = self._transform(mean), self._covariance(), self.data
+        if data and self.fitted:
+            mean, covariance, data = self._fit(mean, covariance, data)
+        if not covariance.variance:
+            if data:
+                self.notes.append(
+                    f"conditioning: {self.key} has no variance, so its wells are not used."
+                )
+            return Derived(Zero(), mean, transform)
+        if covariance.variance > _SAFE_VARIANCE and self.logarithm:
+            self.notes.append(
+                f"{self.key}.variance: above {_SAFE_VARIANCE}, conductivities span so many orders "
+                "of magnitude that rounding spoils some samples, which the error bar does not show."
+            )
+        kriging = Kriging(covariance, mean, data) if data else None
+        self.sampler, residual = gaussian_field(
+            covariance, domain, section.sampler, section.terms, kriging
+        )
+        self.resolved_level = domain.resolved_level(covariance)
+        facts = {
+            "sampler": self.sampler,
+            **({"wells": len(data.points)} if data else {}),
+            **self.facts,
+        }
+        return Derived(residual, kriging.mean if kriging else mean, transform, facts)
+
+    def _transform(self, mean: Linear) -> Function:
+        section = self.section
+        if section.distribution == "normal":
+            if self.logarithm:
+                raise InputError(
+                    f'{self.key}.distribution: k must be positive; use "lognormal" or "uniform"'
+                )
+            self._refuse("minimum", 'applies only to distribution = "lognormal"')
+            return np.asarray
+        sizes = {"mean": abs(mean(self.ground.domain.corners)).max(), "variance": section.variance}
+        for name, size in sizes.items():
+            if size > LARGEST_LOG:
+                raise InputError(
+                    f"{self.key}.{name}: reaches {size:.6g}, but is that of the natural logarithm, "
+                    f"and may be at most {LARGEST_LOG} in size"
+                )
+        if not self.logarithm:
+            return lambda values: section.minimum + np.exp(values)
+        return partial(np.logaddexp, math.log(section.minimum)) if section.minimum else np.asarray
+
+    def _covariance(self) -> Covariance:
+        section, key = self.section, self.key
+        for name in ("amplitude", "decay"):
+            self._refuse(name, 'applies only to distribution = "uniform"')
+        if section.sampler in ("circulant", "spde"):
+            self._refuse("terms", 'applies only to sampler = "kl"')
+        if self.ground.dimension == 1:
+            self._refuse("angle", "does not apply in one dimension")
+        if (section.covariance == "matern") != (section.nu is not None):
+            raise InputError(f'{key}.nu: give it with covariance = "matern", and with no other')
+        if section.sampler == "spde" and section.covariance not in ("matern", "exponential"):
+            raise InputError(f'{key}.sampler: "spde" needs covariance = "matern" or "exponential"')
+        if (
+            section.length is None
+            and section.variance
+            and not (self.data and "length" in self.fitted)
+        ):
+            raise InputError(f"{key}.length: is missing; add it")
+        lengths = self.ground.by_axis(f"{key}.length", section.length or [1.0], "length")
+        return Covariance(
+            section.covariance, section.variance, lengths, section.nu or 0.5, section.angle
+        )
+
+    def _fit(
+        self, mean: Linear, covariance: Covariance, data: Measurements
+    ) -> tuple[Linear, Covariance, Measurements]:
+        from mlmc_hpc.fields.fitting import fit
+
+        if not covariance.variance:
+            return mean, covariance, data
+        if len(data.points) < (needed := _WELLS_PER_PARAMETER * len(set(self.fitted))):
+            raise InputError(
+                f"conditioning.fit: needs {needed} wells in {self.key}, which has "
+                f"{len(data.points)}. Fit fewer parameters."
+            )
+        found = fit(covariance, data._replace(values=data.values - mean(data.points)), self.fitted)
+        values = {
+            "mean": mean.value + found.offset,
+            "variance": found.covariance.variance,
+            "length": found.covariance.lengths[0],
+            "noise_std": found.noise_std,
+        }
+        self.facts = {f"fitted_{name}": values[name] for name in values if name in self.fitted}
+        self.notes += [
+            f"conditioning.fit: the wells do not determine the {name} of {self.key}: the search "
+            f"ended at its limit, {values[name]:.4g}. Consider setting it yourself."
+            for name in found.at_limit
+            if name != "noise_std"
+        ]
+        return (
+            replace(mean, value=values["mean"]),
+            found.covariance,
+            data._replace(noise_std=found.noise_std),
+        )

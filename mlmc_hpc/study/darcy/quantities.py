@@ -1,0 +1,97 @@
+"""From the keys of a quantity to what an engine measures."""
+
+import numpy as np
+
+from mlmc_hpc.errors import InputError
+from mlmc_hpc.meshes.part import Part
+from mlmc_hpc.meshes.probes import over_box
+from mlmc_hpc.models.darcy import problem
+from mlmc_hpc.models.darcy.site import description as site
+from mlmc_hpc.study.darcy.ground import Ground
+from mlmc_hpc.study.keys.quantities import (
+    OutflowQuantity,
+    PatchQuantity,
+    PermeabilityQuantity,
+    PlainQuantity,
+    PointQuantity,
+    QuantitySection,
+    TravelQuantity,
+)
+
+_AVERAGES = {
+    "pressure": problem.PressureAverages,
+    "flux": site.FluxAverages,
+    "log_conductivity": site.LogConductivity,
+}
+
+
+def suits_box_engines(section: QuantitySection) -> bool:
+    if isinstance(section, OutflowQuantity):
+        return section.boundary == ["east"]
+    return section.kind in ("flux_l1", "pressure_l2", "pressure", "pressure_average")
+
+
+def box_quantity(key: str, section: QuantitySection, ground: Ground) -> problem.Quantity:
+    if isinstance(section, OutflowQuantity):
+        return problem.Outflow(section.kind == "log_outflow")
+    assert isinstance(section, PlainQuantity | PointQuantity | PatchQuantity)
+    return _common(key, section, ground)
+
+
+class SiteQuantities:
+    def __init__(self, ground: Ground, flows_along_x: bool) -> None:
+        self._ground, self._flows_along_x = ground, flows_along_x
+        self._journeys: dict[str, site.Journey] = {}
+
+    def __call__(self, key: str, section: QuantitySection) -> site.Quantity:
+        ground = self._ground
+        match section:
+            case OutflowQuantity():
+                facets = ground.outer_facets(f"{key}.boundary", section.boundary)
+                return site.BoundaryFlow(facets, section.kind == "log_outflow")
+            case PermeabilityQuantity():
+                return site.EffectivePermeability(self._direction(f"{key}.direction", section))
+            case TravelQuantity():
+                # A time and its logarithm share one path.
+                same = section.model_dump_json(exclude={"kind"})
+                journey = self._journeys.setdefault(same, self._journey(key, section))
+                return site.TravelTime(journey, section.scalar, section.kind != "travel_time")
+            case PatchQuantity():
+                box = ground.box(key, section.lower, section.upper)
+                if not over_box(Part(ground.hierarchy, 0), *box).weights.sum():
+                    raise InputError(
+                        f"{key}: the patch lies outside the domain, which {ground.span}"
+                    )
+                return _AVERAGES[section.kind.removesuffix("_average")]((box,), True)
+        return _common(key, section, ground)
+
+    def _direction(self, key: str, section: PermeabilityQuantity) -> site.Point:
+        if section.direction is None and self._flows_along_x:
+            return tuple(np.eye(self._ground.dimension)[0])
+        if not any(section.direction or ()):
+            raise InputError(f"{key}: give the direction of the mean flow, such as [0, -1]")
+        return self._ground.vector(key, section.direction)
+
+    def _journey(self, key: str, section: TravelQuantity) -> site.Journey:
+        ground = self._ground
+        starts = ground.inside(f"{key}.at", section.points)
+        box = ground.box(key, *section.box) if section.box else None
+        if box and not (np.less(box[0], starts) & np.less(starts, box[1])).all():
+            raise InputError(f"{key}.at: must lie inside the box from lower to upper")
+        facets = ground.facets(f"{key}.boundary", section.boundary)
+        return site.Journey(starts, facets, box, section.max_time or np.inf)
+
+
+def _common(
+    key: str, section: PlainQuantity | PointQuantity | PatchQuantity, ground: Ground
+) -> problem.FluxNorm | problem.PressureNorm | problem.PressureAverages:
+    if isinstance(section, PointQuantity):
+        points = ground.inside(f"{key}.at", section.points)
+        return _AVERAGES[section.kind](tuple(zip(points, points, strict=True)), section.scalar)
+    if isinstance(section, PatchQuantity):
+        for name in ("lower", "upper"):
+            ground.inside(f"{key}.{name}", [getattr(section, name)])
+        return problem.PressureAverages(
+            (ground.box(key, section.lower, section.upper, flat=True),), True
+        )
+    return problem.FluxNorm() if section.kind == "flux_l1" else problem.PressureNorm()

@@ -1,0 +1,110 @@
+"""From a study to a site: its boundary conditions, wells and water-bearing properties."""
+
+import numpy as np
+
+from mlmc_hpc.errors import InputError
+from mlmc_hpc.fields.base import Derived, Field, Zero
+from mlmc_hpc.fields.linear import Linear
+from mlmc_hpc.models.darcy.site.description import Condition, Site, Well, Zone
+from mlmc_hpc.study.darcy.geology import Geology
+from mlmc_hpc.study.darcy.ground import Ground
+from mlmc_hpc.study.darcy.quantities import SiteQuantities
+from mlmc_hpc.study.keys.fields import ZoneSection
+from mlmc_hpc.study.keys.flow import BoundarySection, DarcySection
+from mlmc_hpc.study.keys.quantities import TravelQuantity
+from mlmc_hpc.study.schema import Study
+
+_UNIT_BOX_HEADS = {"flow_cell": {"west": 1, "east": 0}, "source": {"all": 0}}
+
+
+def is_mixed(study: Study, model: DarcySection) -> bool:
+    travels = [name for name, each in study.quantities.items() if isinstance(each, TravelQuantity)]
+    if travels and model.element == "p1":
+        raise InputError(
+            f'model.element: quantities.{travels[0]} needs a flow that conserves mass; use "rt0"'
+        )
+    return model.element == "rt0" or (
+        model.element == "auto" and (model.problem == "site" or bool(travels))
+    )
+
+
+def uniform_source(study: Study, model: DarcySection) -> float | None:
+    by_default = model.problem == "source" and model.source is None and not study.source
+    return 1.0 if by_default else model.source
+
+
+def build_site(
+    study: Study, model: DarcySection, ground: Ground, geology: Geology, source: Field | None
+) -> Site:
+    if strength := uniform_source(study, model):
+        source = Derived(Zero(), Linear(strength))
+    quantity = SiteQuantities(ground, flows_along_x=model.problem == "flow_cell")
+    storages = _storages(study, model, ground.dimension, geology.has_background)
+    site = Site(
+        ground.hierarchy,
+        is_mixed(study, model),
+        _conditions(study, model, ground),
+        {m.key: Zone(m.field, storage) for m, storage in zip(geology.media, storages, strict=True)},
+        {name: quantity(f"quantities.{name}", each) for name, each in study.quantities.items()},
+        geology.zoning,
+        source,
+        [
+            Well(ground.inside(f"wells.{name}.at", [well.at])[0], well.rate, well.rate_std)
+            for name, well in study.wells.items()
+        ],
+    )
+    _require_heads_everywhere(site)
+    return site
+
+
+def _conditions(study: Study, model: DarcySection, ground: Ground) -> list[Condition]:
+    """Named boundaries may not overlap, but take precedence over "all"."""
+    boundaries = study.boundaries or {
+        name: BoundarySection.model_validate({"head": head})
+        for name, head in _UNIT_BOX_HEADS[model.problem].items()
+    }
+    conditions, taken = [], np.zeros_like(ground.hierarchy.outline)
+    for name in sorted(boundaries, key=lambda name: (name == "all", name)):
+        key, section = f"boundaries.{name}", boundaries[name]
+        facets = ground.outer_facets(key, [name])
+        if name != "all" and (facets & taken).any():
+            raise InputError(
+                f"{key}: overlaps another boundary with a condition; remove one of them"
+            )
+        word, value = ("head", section.head) if section.head else ("inflow", section.inflow)
+        assert value
+        conditions.append(
+            Condition(facets & ~taken, word == "head", ground.linear(f"{key}.{word}", value))
+        )
+        taken |= facets
+    return conditions
+
+
+def _storages(study: Study, model: DarcySection, dimension: int, background: bool) -> list[float]:
+    travels = any(isinstance(each, TravelQuantity) for each in study.quantities.values())
+    owners: dict[str, DarcySection | ZoneSection] = {"model": model}
+    owners |= {f"zones.{name}": zone for name, zone in study.zones.items()}
+    storages = []
+    for key, owner in owners.items():
+        if owner.thickness and dimension == 3:
+            raise InputError(f"{key}.thickness: does not apply in three dimensions; remove it")
+        porosity = owner.porosity or model.porosity
+        if travels and not porosity and (background or owner is not model):
+            raise InputError(f"{key}.porosity: is missing, and a travel time needs it; add it")
+        storages.append((porosity or 1) * (owner.thickness or model.thickness or 1))
+    return storages
+
+
+def _require_heads_everywhere(site: Site) -> None:
+    """A piece of the mesh without a fixed head has no unique solution."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    facets, heads = site.hierarchy.facets, site.head_facets
+    pairs = np.repeat(facets[:, 0], facets.shape[1]), facets.ravel()
+    _, pieces = connected_components(coo_array((np.ones(facets.size), pairs), (heads.size,) * 2))
+    if (adrift := ~np.isin(pieces[facets[:, 0]], pieces[heads])).any():
+        near = site.hierarchy.corners[adrift.argmax()].mean(axis=0).tolist()
+        raise InputError(
+            f"boundaries: none fixes the head in the piece of the mesh around {near}; add one"
+        )

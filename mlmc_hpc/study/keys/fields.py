@@ -1,0 +1,71 @@
+"""The keys of random fields, and of the measurements that they are conditioned on."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field
+
+from mlmc_hpc.fields.covariance import Family
+from mlmc_hpc.runs.settings import MOST_LEVELS, Section, Whole, as_list
+from mlmc_hpc.study.boreholes import TableSection
+from mlmc_hpc.study.keys.geometry import LARGEST, Boxed, LinearKey, LinearSection
+
+LARGEST_NU = 50  # beyond it the Bessel function overflows, and "gaussian" is as good
+MOST_TERMS = 10**6
+
+Size = Annotated[float, Field(gt=0, le=LARGEST)]
+Deviation = Annotated[float, Field(ge=0, le=LARGEST)]
+Porosity = Annotated[float, Field(gt=0, le=1)]
+
+
+def _terms(value: Any) -> Any:
+    counts = as_list(value)
+    whole = all(type(count) is int and 1 <= count <= MOST_TERMS for count in counts)
+    if not (whole and 0 < len(counts) <= MOST_LEVELS and counts == sorted(counts)):
+        raise ValueError(
+            f"give a count from 1 to {MOST_TERMS:,}, or a list of them by level that never falls"
+        )
+    return value
+
+
+class FieldSection(Section):
+    distribution: Literal["lognormal", "normal", "uniform"] = "lognormal"
+    covariance: Family = "exponential"
+    nu: Annotated[float, Field(gt=0, le=LARGEST_NU)] | None = None
+    variance: Deviation = 1.0
+    length: Annotated[list[Size], BeforeValidator(as_list)] | None = None
+    angle: Annotated[float, Field(ge=-360, le=360)] = 0.0
+    mean: LinearKey = LinearSection(value=0.0)
+    minimum: Deviation = 0.0
+    sampler: Literal["auto", "circulant", "kl", "spde"] = "auto"
+    terms: Annotated[Whole | list[Whole], BeforeValidator(_terms)] | None = None
+    amplitude: Size | None = None
+    decay: Annotated[float, Field(gt=1, le=50)] | None = None
+
+
+class SourceSection(FieldSection):
+    distribution: Literal["lognormal", "normal", "uniform"] = "normal"
+
+
+class ZoneSection(FieldSection, Boxed):
+    """Without a box, it is the mesh's region of the same name."""
+
+    porosity: Porosity | None = None
+    thickness: Size | None = None
+
+
+def inherit(field: dict[str, Any], zone: dict[str, Any]) -> dict[str, Any]:
+    """A zone has the keys of [field], but for those that its own choices make meaningless."""
+    if zone.get("distribution", field.get("distribution")) != field.get("distribution"):
+        return zone
+    replaced = {
+        dependent for key, dependent in (("covariance", "nu"), ("sampler", "terms")) if key in zone
+    }
+    return {key: value for key, value in field.items() if key not in replaced} | zone
+
+
+class ConditioningSection(TableSection):
+    kriging: Literal["simple", "ordinary", "universal"] = "simple"
+    noise_std: Deviation = 0.0
+    fit: Annotated[
+        list[Literal["mean", "variance", "length", "noise_std"]], BeforeValidator(as_list)
+    ] = Field(default_factory=list)

@@ -1,0 +1,83 @@
+"""The samplers of a study's [field], for a user's own model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mlmc_hpc.errors import InputError
+from mlmc_hpc.fields.base import Sampler
+from mlmc_hpc.machine import firedrake
+from mlmc_hpc.study.darcy.ground import Ground
+from mlmc_hpc.study.darcy.medium import Medium
+from mlmc_hpc.study.keys.fields import FieldSection
+from mlmc_hpc.study.keys.flow import DarcySection
+from mlmc_hpc.study.validation import validate
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+_SLACK = 1e-6  # of a cell, for a mesh's rounding
+
+
+class RandomField:
+    """A field on the box from `lower` to `upper`, with `cells` along each axis on level 0.
+
+    The other keywords are the keys of a study's [field]. Samples are values of k itself, which is
+    lognormal by default. Every rank of the job must make it, since it may start PETSc.
+    """
+
+    def __init__(
+        self,
+        lower: Sequence[float],
+        upper: Sequence[float],
+        cells: int | Sequence[int],
+        **keys: Any,
+    ) -> None:
+        box = _plain({"kind": "darcy", "lower": lower, "upper": upper, "cells": cells})
+        self._ground = Ground(validate(DarcySection, box), Path())
+        self._medium = Medium(
+            "field", validate(FieldSection, _plain(keys)), self._ground, logarithm=False
+        )
+        self.resolved_level = self._medium.resolved_level
+        if self._medium.sampler == "spde" and firedrake.is_installed():
+            firedrake.load()
+
+    def build(
+        self, level: int, points: Sequence[np.ndarray], comm: Intracomm | None = None
+    ) -> Sampler:
+        """Collective. `points` has this rank's (n, d) on the level, and on the one below."""
+        domain, arrays = self._ground.domain, [np.asarray(each, float) for each in points]
+        if not 1 <= len(arrays) <= min(level + 1, 2):
+            raise InputError("points: give a list of one array, or of two from level 1 on")
+        if len(domain.lower) == 1:
+            arrays = [each.reshape(-1, 1) for each in arrays]
+        slack = _SLACK * domain.spacing
+        for each in arrays:
+            if each.shape[1:] != slack.shape:
+                raise InputError(f"points: have the shape {each.shape}, not (n, {slack.size})")
+            if not ((domain.lower - slack <= each) & (each <= domain.upper + slack)).all():
+                raise InputError(f"points: some lie outside the field, which {self._ground.span}")
+        if (
+            self._medium.sampler == "spde"
+            and comm
+            and comm.size > 1
+            and not firedrake.is_installed()
+        ):
+            raise InputError(
+                'sampler: "spde" on several ranks needs Firedrake\'s PETSc: make firedrake'
+            )
+        return self._medium.field.build(level, arrays, comm)
+
+
+def _plain(keys: dict[str, Any]) -> dict[str, Any]:
+    """Tuples and arrays as the lists and numbers of a study file."""
+    return {
+        name: np.asarray(value).tolist()
+        if isinstance(value, tuple | np.ndarray | np.generic)
+        else value
+        for name, value in keys.items()
+    }

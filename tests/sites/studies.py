@@ -1,0 +1,30 @@
+"""Site studies as dictionaries, and single samples of them."""
+
+import numpy as np
+
+from mlmc_hpc.noise import sample_inputs
+from mlmc_hpc.study.build import build_job
+from mlmc_hpc.study.schema import Study
+from mlmc_hpc.study.validation import validate
+from tests.support import ROOT
+
+MESHES = ROOT / "tests/meshes/files"
+UNIFORM = {"variance": 0, "mean": np.log(3).item()}
+ORIGIN = np.array([500000, 4000000])  # of layers2d.msh, which is 200 by 100
+
+
+def job(model, directory=MESHES, **sections):
+    defaults = {"field": UNIFORM, "estimator": {"samples": [2]}}
+    document = defaults | {"model": {"kind": "darcy", "problem": "site"} | model} | sections
+    return build_job(validate(Study, document), directory)
+
+
+def solve(model, level=1, count=1, **sections):
+    """The quantities of the first sample, or of several."""
+    built = job(model, **sections).model.build(level, None)
+    outputs = built.evaluate(sample_inputs(1, level, 0, count, built.inputs))
+    return {name: values[0] if count == 1 else values for name, values in outputs.items()}
+
+
+def on_map(x, y):
+    return (ORIGIN + np.array([x, y])).tolist()
