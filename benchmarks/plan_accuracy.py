@@ -6,6 +6,7 @@ from pathlib import Path
 from common import CASE_1, mlmc_hpc, python_study, run, scratch, show
 
 SEEDS = (2, 3, 4)
+PILOT = [20000, 4000, 2000, 1000, 300]
 
 
 def row(name: str, study: Path, pilot: list[int], tolerance: float, ranks: int) -> list[object]:
@@ -24,8 +25,8 @@ if __name__ == "__main__":
     run(CASE_1, "estimator.samples=[2, 2, 2, 2]")  # fills the kernel cache
     with scratch() as studies:
         rows = [
-            row("case 1", CASE_1, [20000, 4000, 2000, 1000, 300], 0.0007, 1),
-            row("case 1", CASE_1, [20000, 4000, 2000, 1000, 300], 0.0005, 2),
-            row("sleeping", python_study(studies, "sleeping"), [400, 60, 20], 0.008, 16),
+            row("case 1", CASE_1, PILOT, 0.001, 1),
+            row("case 1", CASE_1, PILOT, 0.0007, 2),
+            row("sleeping", python_study(studies, "sleeping"), [400, 60, 20], 0.012, 16),
         ]
     show(["model", "tolerance", "ranks", "planned", "real, by seed", "planned / real"], rows)

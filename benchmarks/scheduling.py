@@ -21,8 +21,8 @@ def two_ranks() -> list[object]:
     return row("2 ranks, case 1, against 2 independent processes", independent, together)
 
 
-def sleeping_ranks(ranks: int = 32) -> list[object]:
-    """From the first task to the last; 32 interpreters take long to start on two cores."""
+def sleeping_ranks(ranks: int = 32) -> list[list[object]]:
+    """32 interpreters take long to start on two cores, so it is shown with and without that."""
     work = longest = 0.0
     for level, count in enumerate(SLEEPING):
         xi = normals(0, level, 0, count)
@@ -30,8 +30,12 @@ def sleeping_ranks(ranks: int = 32) -> list[object]:
         work, longest = work + seconds.sum(), max(longest, seconds.max())
     with scratch() as directory:
         study = python_study(directory, "sleeping")
-        makespan = run(study, f"estimator.samples={SLEEPING}", ranks=ranks).answer["wall_seconds"]
-    return row(f"{ranks} ranks, sleeping, against the bound", max(work / ranks, longest), makespan)
+        measured = run(study, f"estimator.samples={SLEEPING}", ranks=ranks)
+    bound, sampling = max(work / ranks, longest), measured.answer["wall_seconds"]
+    return [
+        row(f"{ranks} ranks, sleeping, from the first task to the last", bound, sampling),
+        row("the same, with the start and end of the processes", bound, measured.seconds),
+    ]
 
 
 def row(name: str, ideal: float, real: float) -> list[object]:
@@ -40,4 +44,4 @@ def row(name: str, ideal: float, real: float) -> list[object]:
 
 if __name__ == "__main__":
     run(CASE_1, "estimator.samples=[2, 2, 2, 2]")  # fills the kernel cache
-    show(["", "ideal", "measured", "efficiency"], [two_ranks(), sleeping_ranks()])
+    show(["", "ideal", "measured", "efficiency"], [two_ranks(), *sleeping_ranks()])

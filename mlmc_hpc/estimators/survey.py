@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mlmc_hpc.estimators.base import Assessment, LevelData
-from mlmc_hpc.estimators.bias import Bias, estimate_bias
+from mlmc_hpc.estimators.bias import ALPHA_PRIOR, Bias, estimate_bias
 from mlmc_hpc.estimators.rates import fit_alpha, fit_beta, fit_gamma
 from mlmc_hpc.statistics.moments import Moments
 
@@ -66,9 +66,10 @@ class Survey:
         return _extend(variances, variances[-1], self._variance_ratio, extra)
 
     def extended_means(self, extra: int) -> np.ndarray:
-        """The further means add up to the bias."""
+        """A forecast, so with the likeliest α and not the cautious one of the bias."""
+        alpha = fit_alpha(self.means, self.errors).with_prior(*ALPHA_PRIOR).value
         last = np.copysign(self.bias.likely * (2**self.bias.alpha - 1), self.means[-1])
-        return _extend(self.means, last, 2**-self.bias.alpha, extra)
+        return _extend(self.means, last, 2 ** -np.maximum(alpha, self.bias.alpha), extra)
 
     def assessment(self) -> Assessment:
         return Assessment(

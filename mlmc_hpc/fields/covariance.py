@@ -9,6 +9,9 @@ import numpy as np
 
 Family = Literal["exponential", "matern", "gaussian", "separable_exponential"]
 
+# For half-integer ν, ρ is one of these times exp(−z), which is far faster than a Bessel function.
+_POLYNOMIALS = {0.5: [1.0], 1.5: [1.0, 1.0], 2.5: [1 / 3, 1.0, 1.0]}
+
 
 @dataclass(frozen=True)
 class Covariance:
@@ -60,8 +63,13 @@ class Covariance:
 
 
 def _matern(nu: float, z: np.ndarray) -> np.ndarray:
-    from scipy.special import kve
+    from scipy.special import k1, kve
 
+    if nu in _POLYNOMIALS:
+        return np.polyval(_POLYNOMIALS[nu], np.minimum(z, 1e4)) * np.exp(-z)
+    if nu == 1:
+        z = np.clip(z, 1e-100, 1e4)
+        return z * k1(z)
     # In logarithms, since z^ν and K_ν(z) leave the range of a float in opposite directions.
     z = np.minimum(z, 1e4)
     with np.errstate(divide="ignore", invalid="ignore"):

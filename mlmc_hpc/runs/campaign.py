@@ -30,14 +30,14 @@ class Campaign:
     ) -> None:
         self._job, self._ledger, self._checkpoints = job, ledger, checkpoints
         self._so_far, self._ranks, self._watcher = so_far, ranks, watcher
-        self._began = time.monotonic()
+        self._began = 0.0  # when the first work is handed out
         self._final: Result | None = None
 
     def result(self) -> Result:
         return self._summarise("running") if self._final is None else self._final
 
     def _summarise(self, state: State) -> Result:
-        seconds = time.monotonic() - self._began
+        seconds = time.monotonic() - self._began if self._began else 0
         now = replace(
             self._so_far,
             state=state,
@@ -57,7 +57,7 @@ class Campaign:
             self._enforce_allowance(segment)
 
     def advance(self) -> tuple[Sequence[Tally], Sequence[int]] | Ending | None:
-        ledger = self._ledger
+        ledger, self._began = self._ledger, self._began or time.monotonic()
         if not ledger.advance():
             return None
         # New targets may take in failures that idle ranks met ahead of time.

@@ -3,7 +3,7 @@
 import math
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple, Protocol, cast
@@ -13,6 +13,7 @@ from mlmc_hpc.estimators.ledger import Ledger
 from mlmc_hpc.machine.launcher import slurm_seconds_left
 from mlmc_hpc.machine.threads import one_thread
 from mlmc_hpc.model import Readiness
+from mlmc_hpc.noise import normals
 from mlmc_hpc.parallel.coordinator import Ending
 from mlmc_hpc.parallel.scheduler import Direction, schedule
 from mlmc_hpc.parallel.signals import StopSignals
@@ -67,7 +68,7 @@ def execute(
     with one_thread(), ExitStack() as held:
         opened = world.on_root(lambda: _open(job, machine, held))
         arrangement = world.from_root(lambda: cast(_Opened, opened).sizing.arrangement)
-        readiness = world.everywhere(lambda: job.start_up(arrangement.sizes, world.rank == 0))
+        readiness = world.everywhere(lambda: _start_up(job, arrangement.sizes, world.rank))
         campaign = world.on_root(
             lambda: _campaign(job, cast(_Opened, opened), readiness, world.size, audience)
         )
@@ -85,6 +86,12 @@ def execute(
         seed, max_failures = job.settings.seed, job.settings.run.max_failures
         ending = schedule(world, arrangement, direction, signals, job.model, seed, max_failures)
         return Outcome(world.from_root(lambda: cast(Campaign, campaign).result()), ending)
+
+
+def _start_up(job: Job, sizes: Sequence[int], rank: int) -> Readiness:
+    # The first draw starts Numba, which would otherwise count as the cost of a sample.
+    normals(0, 0, 0, 2)
+    return job.start_up(sizes, rank == 0)
 
 
 class _Opened(NamedTuple):

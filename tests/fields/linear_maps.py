@@ -1,7 +1,7 @@
 """Gaussian samplers are linear, so their covariances can be computed rather than estimated."""
 
 import numpy as np
-from scipy.special import k1
+from scipy.special import k1, kn
 
 from mlmc_hpc.fields.lattice import Domain
 
@@ -12,6 +12,7 @@ FORMULAS = {
     ("gaussian", 0.5): lambda x, r: np.exp(-(r**2) / 2),
     ("matern", 0.5): lambda x, r: np.exp(-r),
     ("matern", 1): lambda x, r: 2**0.5 * (r + 1e-30) * k1(2**0.5 * (r + 1e-30)),
+    ("matern", 2): lambda x, r: 2 * (r + 1e-30) ** 2 * kn(2, 2 * (r + 1e-30)),
     ("matern", 1.5): lambda x, r: (1 + 3**0.5 * r) * np.exp(-(3**0.5) * r),
     ("matern", 2.5): lambda x, r: (1 + 5**0.5 * r + 5 * r**2 / 3) * np.exp(-(5**0.5) * r),
 }

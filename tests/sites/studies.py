@@ -1,13 +1,19 @@
 """Site studies as dictionaries, and single samples of them."""
 
+import shutil
+from pathlib import Path
+
 import numpy as np
 
 from mlmc_hpc.noise import sample_inputs
 from mlmc_hpc.study.build import build_job
+from mlmc_hpc.study.reader import read_study
 from mlmc_hpc.study.schema import Study
 from mlmc_hpc.study.validation import validate
 from tests.support import ROOT
 
+SITE = ROOT / "drivers/site.toml"
+FEW = "estimator.samples=[40, 12, 8]"
 MESHES = ROOT / "tests/meshes/files"
 UNIFORM = {"variance": 0, "mean": np.log(3).item()}
 ORIGIN = np.array([500000, 4000000])  # of layers2d.msh, which is 200 by 100
@@ -28,3 +34,13 @@ def solve(model, level=1, count=1, **sections):
 
 def on_map(x, y):
     return (ORIGIN + np.array([x, y])).tolist()
+
+
+def model_of(study, *changes):
+    return build_job(read_study(study, changes), study.parent).model
+
+
+def copy_site(box):
+    """Makes the shipped site the sandbox's study, and returns its table."""
+    shutil.copy(SITE, box.directory / "study.toml")
+    return Path(shutil.copy(SITE.with_name("site-wells.csv"), box.directory))

@@ -101,7 +101,8 @@ def test_no_value_of_any_key_gives_anything_but_a_message(changes):
 
 
 def test_the_reference_lists_every_key():
-    reference = (ROOT / "docs/study-file.md").read_text()
+    pages = ("study-file", "fields", "sites", "tables")
+    reference = "".join((ROOT / f"docs/{page}.md").read_text() for page in pages)
     assert [
         key for key in all_keys(Study) if not re.search(rf"`\[?{key.split('.')[-1]}\b", reference)
     ] == []
@@ -136,6 +137,6 @@ def test_a_file_that_is_no_study_is_named(tmp_path, content, message):
         read_study(tmp_path / "study.toml")
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "drivers").glob("*.toml")), ids=lambda p: p.name)
-def test_every_shipped_study_is_valid(path):
+@pytest.mark.parametrize("path", sorted({*(ROOT / "drivers").glob("*.toml")} - {ROOT / "drivers/huidong.toml"}), ids=lambda p: p.name)
+def test_every_shipped_study_with_its_data_is_valid(path):
     assert build_job(read_study(path), path.parent).model.work(1) > 0
