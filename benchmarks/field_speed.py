@@ -39,7 +39,9 @@ def rows(name: str, dimension: int, level: int, nu: float) -> list[list[str]]:
         seconds = per_field(lambda b=built: next(b.sample(sample_inputs(1, level, 0, 1, b.inputs))))
         retained = built.facts.get("retained_variance")
         kept = f"{retained:.1%}" if retained else ""
-        table.append([name, sampler, duration(setup), duration(seconds), f"{baseline / seconds:.0f}", kept])
+        table.append(
+            [name, sampler, duration(setup), duration(seconds), f"{baseline / seconds:.0f}", kept]
+        )
     return table
 
 

@@ -33,7 +33,11 @@ class PlainFiredrake:
         space = fd.FunctionSpace(mesh, "RT", 1) * by_cell
         own = fd.Function(fd.VectorFunctionSpace(mesh, "DP", 0))
         self._order = KDTree(centres).query(own.interpolate(fd.SpatialCoordinate(mesh)).dat.data)[1]
-        self._k, solution, normal = fd.Function(by_cell).assign(1), fd.Function(space), fd.FacetNormal(mesh)
+        self._k, solution, normal = (
+            fd.Function(by_cell).assign(1),
+            fd.Function(space),
+            fd.FacetNormal(mesh),
+        )
         (u, p), (v, q) = fd.TrialFunctions(space), fd.TestFunctions(space)
         form = (fd.dot(u, v) / self._k - p * fd.div(v) + q * fd.div(u)) * fd.dx
         walls = fd.DirichletBC(space.sub(0), fd.Constant((0, 0)), (3, 4))

@@ -57,5 +57,13 @@ if __name__ == "__main__" and sys.argv[1:]:
     one_case(*json.loads(sys.argv[1]))
 elif __name__ == "__main__":
     rows = [row(*case, n, ranks) for *case, levels in CASES for ranks in (1, 2) for n in levels]
-    header = ["d", "ranks", "unknowns", "per field", "per rank", "time / own unknown", "memory / own unknown"]
+    header = [
+        "d",
+        "ranks",
+        "unknowns",
+        "per field",
+        "per rank",
+        "time / own unknown",
+        "memory / own unknown",
+    ]
     show(header, rows)

@@ -11,7 +11,10 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 def blocks(language):
     return [
         pytest.param(
- text, id=f"{page.name} {number}", marks=[pytest.mark.firedrake] * ("import firedrake" in text))
+            text,
+            id=f"{page.name} {number}",
+            marks=[pytest.mark.firedrake] * ("import firedrake" in text),
+        )
         for page in PAGES
         for number, text in enumerate(
             re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.S)

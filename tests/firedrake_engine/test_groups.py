@@ -93,12 +93,19 @@ def test_every_quantity_of_a_zoned_mesh_in_three_dimensions(box, element):
 
 def test_ranks_without_cells_and_a_captured_particle_in_a_group(box):
     study = """
-    model = { kind = "darcy", problem = "site", lower = [0, 0], upper = [1, 1], cells = 1, porosity = 1 }
     field.length = 1
     boundaries.all.head = 0
     wells.pump = { at = [0.6, 0.3], rate = -1 }
     quantities.t = { kind = "travel_time", at = [0.1, 0.8] }
     estimator.samples = [4, 4]
+
+    [model]
+    kind = "darcy"
+    problem = "site"
+    lower = [0, 0]
+    upper = [1, 1]
+    cells = 1
+    porosity = 1
     """
     box.write("study.toml", study)
     group = "parallel.ranks_per_sample=[3]"

@@ -19,7 +19,9 @@ SAMPLERS = ["circulant", "kl", "spde"]
 
 def test_all_samplers_agree_on_the_flow_cell():
     found = [
-        mh.estimate(model_of(CASE_1, f"field.sampler={sampler}"), tolerance=0.005, seed=seed)["outflow"]
+        mh.estimate(model_of(CASE_1, f"field.sampler={sampler}"), tolerance=0.005, seed=seed)[
+            "outflow"
+        ]
         for seed, sampler in enumerate(SAMPLERS)
     ]
     for each in found:
@@ -38,7 +40,9 @@ def test_the_telescoping_check_on_a_conditioned_site(sampler):
 
     def agree(a, b):
         powers = ((a, b), ((a - own.mean()) ** 2, (b - own.mean()) ** 2))
-        return all(abs(x.mean() - y.mean()) < 4 * np.sqrt((x.var() + y.var()) / count) for x, y in powers)
+        return all(
+            abs(x.mean() - y.mean()) < 4 * np.sqrt((x.var() + y.var()) / count) for x, y in powers
+        )
 
     assert agree(own, partner)
     assert not agree(own, fine)
@@ -140,13 +144,31 @@ def test_the_same_study_runs_on_the_huidong_wells(box, boreholes):
         ("field.sampler=spde;field.terms=9", 'field.terms: applies only to sampler = "kl"'),
         ("field.terms=[9, 3]", "field.terms: give a count from 1 to 1,000,000, or a list"),
         ("conditioning.fit=[]", "field.length: is missing"),
-        ("conditioning.fit=[];field={covariance='gaussian', length=9e4}", "conditioning: for field, some wells"),
-        ("conditioning.coordinates=['northing', 'easting']", "conditioning.coordinates: no well lies in"),
-        ("conditioning.coordinates=['easting']", "conditioning.coordinates: name a column for each"),
+        (
+            "conditioning.fit=[];field={covariance='gaussian', length=9e4}",
+            "conditioning: for field, some wells",
+        ),
+        (
+            "conditioning.coordinates=['northing', 'easting']",
+            "conditioning.coordinates: no well lies in",
+        ),
+        (
+            "conditioning.coordinates=['easting']",
+            "conditioning.coordinates: name a column for each",
+        ),
         ("conditioning.duplicates=keep", 'conditioning.duplicates: "keep" needs noise_std'),
-        ("quantities.log10_seconds.at=[606000, 3580000]", "quantities.log10_seconds.at: must lie inside"),
-        ("quantities.k={kind='effective_permeability'}", "quantities.k.direction: give the direction"),
-        ("quantities.f={kind='flux_average', lower=[0, 0], upper=[1, 1]}", "quantities.f: the patch lies outside"),
+        (
+            "quantities.log10_seconds.at=[606000, 3580000]",
+            "quantities.log10_seconds.at: must lie inside",
+        ),
+        (
+            "quantities.k={kind='effective_permeability'}",
+            "quantities.k.direction: give the direction",
+        ),
+        (
+            "quantities.f={kind='flux_average', lower=[0, 0], upper=[1, 1]}",
+            "quantities.f: the patch lies outside",
+        ),
     ],
 )
 def test_bad_input_names_the_key_and_the_remedy(changes, message):
@@ -158,9 +180,15 @@ def test_bad_input_names_the_key_and_the_remedy(changes, message):
     ("sections", "message"),
     [
         ({"boundaries": {"contact": {"head": 1}}}, "boundaries.contact: runs through the inside"),
-        ({"quantities": {"q": {"kind": "outflow"}}}, "q.boundary: the domain has no boundary 'east'"),
+        (
+            {"quantities": {"q": {"kind": "outflow"}}},
+            "q.boundary: the domain has no boundary 'east'",
+        ),
         ({"zones": {"loam": {}}}, "name it after a region: 'clay', 'sand'|'sand', 'clay'"),
-        ({"quantities": {"t": {"kind": "travel_time", "at": [1, 0.5, 0.5]}}}, "model.porosity: is missing"),
+        (
+            {"quantities": {"t": {"kind": "travel_time", "at": [1, 0.5, 0.5]}}},
+            "model.porosity: is missing",
+        ),
         ({"zones": {"sand": {"thickness": 2}}}, "zones.sand.thickness: does not apply in three"),
     ],
 )

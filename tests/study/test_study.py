@@ -137,6 +137,10 @@ def test_a_file_that_is_no_study_is_named(tmp_path, content, message):
         read_study(tmp_path / "study.toml")
 
 
-@pytest.mark.parametrize("path", sorted({*(ROOT / "drivers").glob("*.toml")} - {ROOT / "drivers/huidong.toml"}), ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "path",
+    sorted({*(ROOT / "drivers").glob("*.toml")} - {ROOT / "drivers/huidong.toml"}),
+    ids=lambda p: p.name,
+)
 def test_every_shipped_study_with_its_data_is_valid(path):
     assert build_job(read_study(path), path.parent).model.work(1) > 0
