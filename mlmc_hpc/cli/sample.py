@@ -20,19 +20,25 @@ from mlmc_hpc.study.reader import read_study
 
 
 def main(options: argparse.Namespace) -> int:
-    answer = reserve_stdout()
+    """Under a launcher, all ranks share the sample."""
+    answer, world = reserve_stdout(), World.detect()
     level, index = options.level, options.index
     job = build_job(read_study(options.study, options.set), options.study.parent)
     levels = job.model.levels or MOST_LEVELS
     for flag, value, limit in (("--level", level, levels), ("--index", index, MOST_SAMPLES)):
         if not 0 <= value < limit:
             raise InputError(f"{flag}: is {value}, but should be from 0 to {limit - 1}")
-    require_memory_alone(job, level)
-    job.start_up([1], True)
+    if world.size > 1 and not job.model.parallel:
+        raise InputError("ranks cannot share a sample of this model: run it without a launcher")
+    require_memory_alone(job, level, world.size)
+    world.everywhere(lambda: job.start_up([world.size], world.rank == 0))
 
-    built = job.model.build(level, World.detect().own_comm())
-    layout, values = evaluate(built, job.settings.seed, Task(level, index, index + 1))
-    built.close()
+    with world.aborting_on_error():
+        built = job.model.build(level, world.comm)
+        layout, values = evaluate(built, job.settings.seed, Task(level, index, index + 1))
+        built.close()
+    if world.rank:
+        return 0
     rows = {"fine": FINE, "coarse": COARSE, "difference": DIFFERENCE} if level else {"fine": FINE}
     outputs = {title: layout.split(values[row, :, 0]) for title, row in rows.items()}
     if options.json:

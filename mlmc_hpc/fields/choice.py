@@ -14,6 +14,7 @@ from mlmc_hpc.fields.nystrom import Nystrom
 from mlmc_hpc.fields.products import SeparableExponential
 
 DEFAULT_TERMS = 64
+_AUTO_ROOM = 1 / 4  # of the padding that is allowed when circulant embedding is asked for
 _LARGEST_GROWTH = 16  # of a grid, by wells outside the domain
 
 
@@ -38,7 +39,8 @@ def gaussian_field(
         prior = Spde(covariance, lattice)
     elif sampler == "circulant" or (sampler == "auto" and not terms and growth <= _LARGEST_GROWTH):
         try:
-            sampler, prior = "circulant", Circulant(covariance, lattice)
+            prior = Circulant(covariance, lattice, _AUTO_ROOM if sampler == "auto" else 1)
+            sampler = "circulant"
         except EmbeddingError:
             if sampler != "auto":
                 raise

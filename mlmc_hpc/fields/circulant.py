@@ -22,18 +22,20 @@ if TYPE_CHECKING:
 LARGEST_DENSE_TRANSFORM = 80
 # The padding of a grid that resolves the field, within these sizes, stands for all finer ones.
 _PROBE_CELLS = {1: (256, 4096), 2: (64, 128), 3: (16, 24)}
+_ROOM_TO_GROW = 4  # since a smooth field needs somewhat more on finer grids
 _BYTES = 40  # per point of the embedding, measured
 
 
 class Circulant(Field):
     """Every rank computes the whole grid. Raises `EmbeddingError` if there is no embedding."""
 
-    def __init__(self, covariance: Covariance, lattice: Lattice) -> None:
+    def __init__(self, covariance: Covariance, lattice: Lattice, room: float = 1) -> None:
         self._covariance, self._lattice = covariance, lattice
         lengths = covariance.lengths / lattice.extent
         self._on_unit_box = replace(covariance, lengths=tuple(lengths))
         probe = np.clip(4 / np.maximum(lengths, 1e-12), *_PROBE_CELLS[len(lengths)]).astype(int)
-        self._padding = math.prod(embed(self._on_unit_box, tuple(probe)).shape) / int(probe.prod())
+        shape = embed(self._on_unit_box, tuple(probe), room).shape
+        self._padding = math.prod(shape) / int(probe.prod())
 
     def build(self, level: int, points: Points, comm: Intracomm | None) -> Sampler:
         interpolations = [
@@ -57,7 +59,7 @@ class _CirculantSampler(Sampler):
     def __init__(
         self, covariance: Covariance, cells: tuple[int, ...], to_points: Sequence[Interpolation]
     ) -> None:
-        embedding = embed(covariance, cells)
+        embedding = embed(covariance, cells, _ROOM_TO_GROW)
         self.inputs, self._to_points = math.prod(embedding.shape), to_points
         self._points = [count + 1 for count in cells]
         self._amplitudes = embedding.unfold(

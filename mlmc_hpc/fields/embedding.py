@@ -35,10 +35,13 @@ class Embedding:
         return np.pad(values, [(0, size // 2 - 1) for size in self.shape], mode="reflect")
 
 
-def embed(covariance: Covariance, cells: tuple[int, ...]) -> Embedding:
-    """The smallest exact embedding found for the vertices of the unit box's cells."""
-    least_error = math.inf
-    for shape in _growing_shapes(covariance, cells):
+def embed(covariance: Covariance, cells: tuple[int, ...], room: float = 1) -> Embedding:
+    """The smallest exact embedding found for the vertices of the unit box's cells.
+
+    `room` scales the largest padding that is tried.
+    """
+    least_error, padding = math.inf, room * LARGEST_PADDING[len(cells)]
+    for shape in _growing_shapes(covariance, cells, padding * math.prod(cells) * 2 ** len(cells)):
         for lags in (_straight_lags, _levelled_lags):
             row = covariance.correlation(list(map(lags, shape, cells)))
             eigenvalues = scipy.fft.dctn(row, type=1)
@@ -48,15 +51,16 @@ def embed(covariance: Covariance, cells: tuple[int, ...]) -> Embedding:
             least_error = min(least_error, error)
     raise EmbeddingError(
         f"no exact circulant embedding exists for {' × '.join(map(str, cells))} cells with up to "
-        f"{LARGEST_PADDING[len(covariance.lengths)]} times the least number of points "
+        f"{padding:g} times the least number of points "
         f"(correlations would be wrong by up to {least_error:.1g})"
     )
 
 
-def _growing_shapes(covariance: Covariance, cells: tuple[int, ...]) -> Iterator[tuple[int, ...]]:
+def _growing_shapes(
+    covariance: Covariance, cells: tuple[int, ...], limit: float
+) -> Iterator[tuple[int, ...]]:
     """Even, FFT-friendly shapes. Axes of longer correlation are padded more."""
     reach = np.minimum(covariance.lengths, 1) / min(max(covariance.lengths), 1)
-    limit = LARGEST_PADDING[len(reach)] * 2 ** len(cells) * math.prod(cells)
     previous = None
     for padding in itertools.chain([0], (2 ** (step / 2) / 8 for step in itertools.count())):
         halves = np.ceil((1 + padding * reach) * cells)

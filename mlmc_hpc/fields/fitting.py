@@ -18,17 +18,22 @@ Parameter = Literal["mean", "variance", "length", "noise_std"]
 _DIGITS = 4
 _STARTS = 7
 _IMPOSSIBLE = 1e12
+_AS_LIKELY = 1.92  # a fall of the log likelihood that stays within the 95% interval
 
 
 class Fit(NamedTuple):
     offset: float  # to add to the mean
     covariance: Covariance
     noise_std: float
-    at_limit: tuple[str, ...]  # parameters that the data do not determine
+    undetermined: tuple[str, ...]  # parameters that fit as well at a limit of their range
 
 
 def fit(covariance: Covariance, data: Measurements, free: Collection[Parameter]) -> Fit:
-    """`data.values` are less the known mean. Lengths keep their ratios."""
+    """`data.values` are less the known mean. Lengths keep their ratios.
+
+    Where the kriging treats the mean as unknown, so does the likelihood: it is the restricted one.
+    """
+    restricted = data.kind != "simple"
     if "mean" in free and data.kind == "simple":
         data = data._replace(kind="ordinary")
     limits = _limits(covariance, data)
@@ -46,9 +51,9 @@ def fit(covariance: Covariance, data: Measurements, free: Collection[Parameter])
         )
 
     def cost(logarithms: np.ndarray) -> float:
-        return misfit(*trial(np.exp(logarithms)))[0]
+        return misfit(*trial(np.exp(logarithms)), restricted)[0]
 
-    best, at_limit = np.zeros(0), []
+    best, undetermined = np.zeros(0), []
     if names:
         low, usual, high = np.log([limits[name] for name in names]).T
         # The likelihood is flat at short lengths, where a search would stay put.
@@ -63,18 +68,20 @@ def fit(covariance: Covariance, data: Measurements, free: Collection[Parameter])
         best = scipy.optimize.minimize(
             cost, start, method="Nelder-Mead", bounds=bounds, options=options
         ).x
-        near = np.minimum(best - low, high - best) < 0.01
-        at_limit = [name for name, flag in zip(names, near, strict=True) if flag]
+        undetermined = [
+            name
+            for name, own in zip(names, np.eye(len(names), dtype=bool), strict=True)
+            if min(cost(np.where(own, end, best)) for end in (low, high)) < cost(best) + _AS_LIKELY
+        ]
     covariance, data = trial(np.array([_rounded(value) for value in np.exp(best)]))
-    value, offset = misfit(covariance, data)
+    value, offset = misfit(covariance, data, restricted)
     if value >= _IMPOSSIBLE:
         raise KrigingError("some wells are too close together for a field to pass through all")
-    return Fit(
-        round(offset, _DIGITS) if "mean" in free else 0, covariance, data.noise_std, tuple(at_limit)
-    )
+    offset = round(offset, _DIGITS) if "mean" in free else 0
+    return Fit(offset, covariance, data.noise_std, tuple(undetermined))
 
 
-def misfit(covariance: Covariance, data: Measurements) -> tuple[float, float]:
+def misfit(covariance: Covariance, data: Measurements, restricted: bool) -> tuple[float, float]:
     """The negative log likelihood at the best unknown mean, less a constant; and that mean."""
     matrix = covariance.between(data.points, data.points)
     matrix[np.diag_indices_from(matrix)] += data.noise_std**2
@@ -87,6 +94,8 @@ def misfit(covariance: Covariance, data: Measurements) -> tuple[float, float]:
     weights = np.linalg.lstsq(white[:, 1:], white[:, 0], rcond=None)[0]
     residual = white[:, 0] - white[:, 1:] @ weights
     value = residual @ residual / 2 + np.log(factor.diagonal()).sum()
+    if restricted:
+        value += np.linalg.slogdet(white[:, 1:].T @ white[:, 1:])[1] / 2
     return float(value), float((drift @ weights).mean())
 
 

@@ -42,7 +42,7 @@ class Kriging:
     def __init__(self, covariance: Covariance, mean: Function, data: Measurements) -> None:
         from scipy.linalg import lu_factor
 
-        self.data, self._covariance, self._mean = data, covariance, mean
+        self.data, self.prior, self._mean = data, covariance, mean
         wells, drift = len(data.points), data.drift(data.points)
         if len(drift) and np.linalg.matrix_rank(drift, 1e-8) < len(drift):
             raise KrigingError("the wells lie on a line or plane, so they do not fix a trend")
@@ -54,21 +54,28 @@ class Kriging:
         if spectrum[0] * LARGEST_CONDITION <= spectrum[-1]:
             raise KrigingError("some wells are too close together for a field to pass through all")
         self._factors = lu_factor(matrix)
-        self._residuals = data.values - mean(data.points)
+        self.residuals = data.values - mean(data.points)
 
     def weights(self, points: np.ndarray) -> np.ndarray:
         """Of shape (wells, points)."""
-        weights = np.empty((len(self._residuals), len(points)))
+        weights = np.empty((len(self.residuals), len(points)))
         for start in range(0, len(points), _CHUNK):
             chunk = slice(start, start + _CHUNK)
             weights[:, chunk] = self._solve(points[chunk])[: len(weights)]
         return weights
 
     def mean(self, points: np.ndarray) -> np.ndarray:
-        return self._mean(points) + self._residuals @ self.weights(points)
+        return self._mean(points) + self.residuals @ self.weights(points)
 
     def covariance(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return self._covariance.between(x, y) - self._right_side(x).T @ self._solve(y)
+        return self.prior.between(x, y) - self._right_side(x).T @ self._solve(y)
+
+    def precision(self) -> np.ndarray:
+        """Of the measurements: K⁻¹, less what the unknown part of the mean takes."""
+        from scipy.linalg import lu_solve
+
+        wells = len(self.residuals)
+        return lu_solve(self._factors, np.eye(len(self._factors[0]), wells))[:wells]
 
     def _solve(self, points: np.ndarray) -> np.ndarray:
         from scipy.linalg import lu_solve
@@ -76,8 +83,8 @@ class Kriging:
         return lu_solve(self._factors, self._right_side(points))
 
     def _right_side(self, points: np.ndarray) -> np.ndarray:
-        drift = self._covariance.variance * self.data.drift(points)
-        return np.vstack([self._covariance.between(self.data.points, points), drift])
+        drift = self.prior.variance * self.data.drift(points)
+        return np.vstack([self.prior.between(self.data.points, points), drift])
 
 
 @dataclass(frozen=True)

@@ -45,13 +45,14 @@ class Domain:
     def resolved_level(self, covariance: Covariance) -> int:
         """Coarser grids all see white noise, and agree with each other on a wrong answer."""
         lattice = self.lattice(covariance)
-        excess = (
-            _CELLS_PER_LENGTH
-            * lattice.extent
-            / lattice.cells
-            / np.maximum(covariance.lengths, 1e-12)
-        )
-        return math.ceil(math.log2(max(excess.max(), 1))) if covariance.variance else 0
+        spacing = lattice.extent / lattice.cells
+        return resolving_level(spacing, np.array(covariance.lengths)) if covariance.variance else 0
+
+
+def resolving_level(spacing: np.ndarray, lengths: np.ndarray) -> int:
+    """The first level with a few cells in each length, for cells of `spacing` on level 0."""
+    excess = _CELLS_PER_LENGTH * spacing / np.maximum(lengths, 1e-12)
+    return math.ceil(math.log2(excess.max(initial=1)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -89,6 +89,8 @@ class Hierarchy:
 
     def locate(self, points: np.ndarray, level: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """The cell of each point, which is negative outside, and its barycentric coordinates."""
+        if not len(points):
+            return np.zeros(0, int), np.zeros((0, self.dimension + 1))
         cells, position = self._locate_coarse(points)
         to_child = np.linalg.inv(self.children / 2)
         for _ in range(level):

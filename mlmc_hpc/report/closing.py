@@ -52,12 +52,13 @@ def _fields(result: Result) -> Iterator[str]:
     """As on the finest level that has reported."""
     fields = next((level.fields for level in reversed(result.levels) if level.fields), {})
     for name, facts in fields.items():
-        shown = (
+        shown = [
             f"{key.replace('_', ' ')} {value:{'.4g' if isinstance(value, float) else ''}}"
             for key, value in facts.items()
             if key != "warning"
-        )
-        yield printable(f"{name}: {', '.join(shown)}")
+        ]
+        if shown:
+            yield printable(f"{name}: {', '.join(shown)}")
 
 
 def _estimates(result: Result) -> Iterator[list[str]]:

@@ -103,6 +103,8 @@ class Campaign:
             lines.append(f"That makes {len(failed)} failures, and max_failures is {allowed}.")
         if command := self._job.sample_command:
             lines.append(f"To rerun it alone: {command} --level {level} --index {index}")
+            if (ranks := tallies[level].ranks) > 1:
+                lines.append(f"To rerun it as it ran, put 'mpiexec -n {ranks}' in front.")
         lines.append(
             "Running again retries it. To leave failed samples out instead, at the risk of a "
             f"bias, {'raise' if allowed else 'set'} {'run.' if command else ''}max_failures."

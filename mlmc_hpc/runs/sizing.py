@@ -90,9 +90,9 @@ def declared_costs(job: Job, levels: int) -> list[float] | None:
 _MORE_MEMORY = "run fewer ranks per node, or raise parallel.ranks_per_sample"
 
 
-def require_memory_alone(job: Job, level: int) -> None:
-    """For one process that has its node to itself."""
-    if (need := job.model.memory(level, 1)) > (limit := node_memory()):
+def require_memory_alone(job: Job, level: int, ranks: int) -> None:
+    """For one group, whose ranks may each have a node to themselves."""
+    if (need := job.model.memory(level, ranks)) > (limit := node_memory()):
         raise InputError(f"--level: {_shortage(level, need, limit)}. Use a larger machine.")
 
 

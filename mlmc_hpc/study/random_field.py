@@ -11,6 +11,7 @@ import numpy as np
 from mlmc_hpc.errors import InputError
 from mlmc_hpc.fields.base import Sampler
 from mlmc_hpc.machine import firedrake
+from mlmc_hpc.parallel.world import World
 from mlmc_hpc.study.darcy.ground import Ground
 from mlmc_hpc.study.darcy.medium import Medium
 from mlmc_hpc.study.keys.fields import FieldSection
@@ -50,27 +51,27 @@ class RandomField:
         self, level: int, points: Sequence[np.ndarray], comm: Intracomm | None = None
     ) -> Sampler:
         """Collective. `points` has this rank's (n, d) on the level, and on the one below."""
-        domain, arrays = self._ground.domain, [np.asarray(each, float) for each in points]
-        if not 1 <= len(arrays) <= min(level + 1, 2):
-            raise InputError("points: give a list of one array, or of two from level 1 on")
-        if len(domain.lower) == 1:
-            arrays = [each.reshape(-1, 1) for each in arrays]
-        slack = _SLACK * domain.spacing
-        for each in arrays:
-            if each.shape[1:] != slack.shape:
-                raise InputError(f"points: have the shape {each.shape}, not (n, {slack.size})")
-            if not ((domain.lower - slack <= each) & (each <= domain.upper + slack)).all():
-                raise InputError(f"points: some lie outside the field, which {self._ground.span}")
-        if (
-            self._medium.sampler == "spde"
-            and comm
-            and comm.size > 1
-            and not firedrake.is_installed()
-        ):
+        shared = comm is not None and comm.size > 1
+        arrays = World(comm).everywhere(lambda: self._checked(level, points))
+        if shared and self._medium.sampler == "spde" and not firedrake.is_installed():
             raise InputError(
                 'sampler: "spde" on several ranks needs Firedrake\'s PETSc: make firedrake'
             )
         return self._medium.field.build(level, arrays, comm)
+
+    def _checked(self, level: int, points: Sequence[np.ndarray]) -> list[np.ndarray]:
+        domain, d = self._ground.domain, self._ground.dimension
+        arrays = [np.asarray(each, float) for each in points]
+        if not 1 <= len(arrays) <= min(level + 1, 2):
+            raise InputError("points: give a list of one array, or of two from level 1 on")
+        arrays = [each.reshape(-1, d) if d == 1 or not each.size else each for each in arrays]
+        slack = _SLACK * domain.spacing
+        for each in arrays:
+            if each.shape[1:] != (d,):
+                raise InputError(f"points: have the shape {each.shape}, not (n, {d})")
+            if not ((domain.lower - slack <= each) & (each <= domain.upper + slack)).all():
+                raise InputError(f"points: some lie outside the field, which {self._ground.span}")
+        return arrays
 
 
 def _plain(keys: dict[str, Any]) -> dict[str, Any]:

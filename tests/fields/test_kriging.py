@@ -3,6 +3,7 @@
 import gstools
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.optimize
 import scipy.stats
 
@@ -174,13 +175,38 @@ def test_the_fit_is_the_most_likely_and_near_the_truth(noise_std):
     # Variance over length is what wells in a bounded area determine well.
     slope = found.covariance.variance / found.covariance.lengths[0]
     assert slope == pytest.approx(2 / 0.15, rel=4 * np.sqrt(2 / 150) * (1 + noise_std))
-    assert not found.at_limit
+    assert not {"variance", "length"} & set(found.undetermined)
 
 
 @pytest.mark.boreholes
 @pytest.mark.parametrize("file", list(TABLES)[:3])
 def test_the_fit_to_real_wells_is_the_most_likely(boreholes, file):
     assert_most_likely(*read(boreholes, file), ["noise_std"])
+
+
+@pytest.mark.parametrize("kind", ["ordinary", "universal"])
+def test_with_an_unknown_mean_the_fit_is_the_most_likely_for_the_wells_contrasts(kind):
+    points, values = synthetic(40, Covariance("exponential", 2, (0.15, 0.15)))
+    data = Measurements(points, values, kind=kind)
+    found = fit(Covariance("exponential", 1, (1, 1)), data, ["variance", "length"]).covariance
+    contrasts = scipy.linalg.null_space(data.drift(points))
+    distances = np.linalg.norm(points[:, None] - points, axis=2)
+
+    def cost(x):
+        matrix = contrasts.T @ np.exp(x[0] - distances / np.exp(x[1])) @ contrasts
+        return -scipy.stats.multivariate_normal.logpdf(values @ contrasts, cov=matrix)
+
+    theirs = np.exp(scipy.optimize.minimize(cost, np.log([2, 0.15])).x)
+    np.testing.assert_allclose([found.variance, found.lengths[0]], theirs, rtol=0.002)
+
+
+def test_unrelated_wells_seldom_determine_a_length():
+    flagged = 0
+    for random in map(np.random.default_rng, range(30)):
+        data = Measurements(random.random((20, 2)), random.standard_normal(20), kind="ordinary")
+        found = fit(Covariance("gaussian", 1, (1, 1)), data, ["variance", "length"])
+        flagged += "length" in found.undetermined
+    assert flagged >= 30 * 0.95 - 3 * np.sqrt(30 * 0.95 * 0.05)
 
 
 def test_a_fit_keeps_what_it_is_not_asked_for_and_the_ratio_of_the_lengths():

@@ -102,7 +102,11 @@ def test_a_solve_that_diverges_in_a_group_is_a_recorded_failure(box):
     stopped = box.run(*study, ranks=2, status=1)
     assert "DIVERGED_MAX_IT" in stopped.err
     assert "mlmc-hpc sample study.toml" in stopped.err
-    assert runfile.read(box.run_file).tallies[0].failures
+    assert "put 'mpiexec -n 2' in front" in stopped.err
+    index = min(runfile.read(box.run_file).tallies[0].failures)
+    named = ["sample", "study.toml", "--level", "0", "--index", str(index), "--set", *study]
+    again = box.launch([sys.executable, "-m", "mlmc_hpc", *named], 2).wait().expect(1)
+    assert "DIVERGED_MAX_IT" in again.err
 
 
 def test_memory_is_flat_over_thousands_of_samples_failed_ones_included(box):

@@ -125,14 +125,15 @@ def test_a_particle_that_never_arrives_is_reported_or_counted_at_the_limit(study
     assert time(SQUARE, [2, 2], keys=keys | {"max_time": 1000}, **study) == 1000
 
 
-def test_a_particle_in_an_eddy_is_stopped():
+def test_a_particle_in_an_eddy_is_stopped_and_a_broken_flow_gives_no_time():
     quantities = {"t": {"kind": "travel_time", "at": [2.5, 2.1]}}
     site = job(SQUARE, boundaries=ALONG_X, quantities=quantities).model.site
     engine = SiteEngine(site, 0, direct=True)
-    part, (tracker,) = engine._elements.part, engine._measures["t"].func.__self__._trackers.values()
+    part, (tracker,) = engine.part, engine._measures["t"].func.__self__._trackers.values()
     # The curl of a hill of stream function.
     stream = -np.linalg.norm(part.corners - 2, axis=2)
     velocity = np.einsum("cv,cva->ca", stream, part.gradients) @ [[0, 1], [-1, 0]]
     flows = -2 * part.volumes[:, None] * np.einsum("cva,ca->cv", part.gradients, velocity)
     with pytest.raises(ParticleError, match="circles"):
         tracker(flows[..., None])
+    assert np.isnan(tracker(np.nan * flows[..., None])).all()

@@ -8,7 +8,7 @@ import numpy as np
 
 from mlmc_hpc.fields.lattice import Interpolation
 from mlmc_hpc.fields.spde.grid import Volumes
-from mlmc_hpc.fields.spde.rational import Power
+from mlmc_hpc.fields.spde.rational import Power, needs_amg
 from mlmc_hpc.solvers.petsc import KrylovSolver
 from mlmc_hpc.solvers.shared import Window, sparse_matrix
 
@@ -31,7 +31,8 @@ class AmgSolver:
             diagonal = (1 + shift) * self._volumes + links.sum(axis=0)
             matrix.setValuesCOO(np.vstack([diagonal, -links]).ravel())
             self._matrices.append(matrix)
-            self._solvers.append(KrylovSolver(matrix, len(grid.shape), {}))
+            options = {} if needs_amg(shift, grid.largest_eigenvalue) else {"pc_type": "jacobi"}
+            self._solvers.append(KrylovSolver(matrix, len(grid.shape), options))
         self._solution, self._source = self._matrices[0].createVecs()
         self._interpolate = Interpolation(grid.centres, points, grid.numbers())
         self._window = Window(self._solution, self._interpolate.localise())

@@ -13,16 +13,16 @@ from mlmc_hpc.fields.covariance import Covariance
 from mlmc_hpc.fields.lattice import Lattice
 from mlmc_hpc.fields.spde.diagonal import DiagonalSolver
 from mlmc_hpc.fields.spde.grid import Volumes, pad
-from mlmc_hpc.fields.spde.rational import Power, inverse_power
+from mlmc_hpc.fields.spde.rational import Power, inverse_power, needs_amg
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
     from mlmc_hpc.fields.spde.amg import AmgSolver
 
-# Bytes per cell, measured: of one AMG hierarchy, by dimension; and of one sample's arrays.
+# Bytes per cell, measured: of an AMG hierarchy by dimension, of a matrix, and of a sample's arrays.
 _AMG_BYTES = {1: 500, 2: 700, 3: 900}
-_SAMPLE_BYTES = 50
+_MATRIX_BYTES, _SAMPLE_BYTES = 300, 50
 
 
 class Spde(Field):
@@ -63,7 +63,9 @@ class Spde(Field):
         cells = self.size(load.level) * (1 + 2**-self._dimension) / load.ranks
         power = self._power(load.level)
         if load.ranks > 1:
-            held = _AMG_BYTES[self._dimension] * cells * (power.shifts.size + bool(power.whole))
+            shifts = [*power.shifts, *[0] * bool(power.whole)]
+            amgs = sum(needs_amg(shift, self._largest_eigenvalue(load.level)) for shift in shifts)
+            held = (_AMG_BYTES[self._dimension] * amgs + _MATRIX_BYTES * len(shifts)) * cells
         else:
             eigenvectors = sum((count << load.level) ** 2 for count in self._coarsest.shape)
             held = 20 * eigenvectors + 8 * cells * (power.shifts.size + 2)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 _STEP = 1.75  # between the logarithms of the shifts; the error is about 4 exp(−2π² / step)
+_JACOBI_CONDITION = 200
 
 
 class Power(NamedTuple):
@@ -18,6 +19,11 @@ class Power(NamedTuple):
     def __call__(self, values: np.ndarray) -> np.ndarray:
         terms = [w / (values + p) for p, w in zip(self.shifts, self.weights, strict=True)]
         return values**-self.whole * (sum(terms) if terms else 1)
+
+
+def needs_amg(shift: float, largest: float) -> bool:
+    """A large shift leaves a matrix so well conditioned that Jacobi's method does as well."""
+    return not shift or largest > _JACOBI_CONDITION * (1 + shift)
 
 
 def inverse_power(beta: float, largest: float) -> Power:

@@ -1,6 +1,7 @@
 """A study's zones, each with its field and the wells that lie in it."""
 
 import hashlib
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from mlmc_hpc.models.darcy.site.description import Box, Zoning
 from mlmc_hpc.study.boreholes import Boreholes, read_boreholes
 from mlmc_hpc.study.darcy.ground import Ground
 from mlmc_hpc.study.darcy.medium import Medium
+from mlmc_hpc.study.darcy.plausibility import doubts_about_contrast, doubts_about_wells
 from mlmc_hpc.study.keys.fields import ConditioningSection, FieldSection, ZoneSection
 from mlmc_hpc.study.schema import Study
 from mlmc_hpc.tables.rows import name_rows
@@ -24,6 +26,7 @@ class Geology:
     def __init__(self, study: Study, ground: Ground, directory: Path) -> None:
         assert study.field
         self._ground, self.notes, self.wells_digest = ground, list[str](), ""
+        self._rows: dict[str, np.ndarray] = {}
         zones = {f"zones.{name}": zone for name, zone in study.zones.items()}
         self.zoning = Zoning([self._extent(name, zone) for name, zone in study.zones.items()])
         self.has_background = not self._regions_cover_all()
@@ -37,6 +40,28 @@ class Geology:
             Medium(key, section, ground, data=own, fitted=fitted)
             for (key, section), own in zip(sections.items(), data, strict=True)
         ]
+        self.resolved_levels = {each.key: each.resolved_level for each in self.media}
+        for key, extent in zip(zones, self.zoning.extents, strict=True):
+            if not isinstance(extent, np.ndarray):
+                level = ground.resolving_level(*extent)
+                self.resolved_levels[key] = max(self.resolved_levels[key], level)
+        self.notes += self._doubts()
+
+    def _doubts(self) -> Iterator[str]:
+        places = self._ground.places([each for each in self.zoning.extents if type(each) is tuple])
+        zones, medians = self._zones(places), []
+        for number, medium in enumerate(self.media):
+            own = places[zones == number]
+            medians.append(medium.field.transform(medium.field.mean(own)))
+            if medium.kriging:
+                rows = self._rows[medium.key]
+                yield from doubts_about_wells(medium.key, medium.kriging, rows, own)
+        yield from doubts_about_contrast(medians)
+
+    def _zones(self, points: np.ndarray) -> np.ndarray:
+        if not self.zoning.extents:
+            return np.zeros(len(points), int)
+        return self.zoning(points, self._ground.hierarchy.locate(points)[0])
 
     def _extent(self, name: str, zone: ZoneSection) -> np.ndarray | Box:
         ground, key = self._ground, f"zones.{name}"
@@ -58,14 +83,12 @@ class Geology:
         self, keys: ConditioningSection, directory: Path, sections: dict[str, FieldSection]
     ) -> list[Measurements | None]:
         wells = self._read(keys, directory)
-        zones = np.zeros(len(wells.points), int)
-        if self.zoning.extents:
-            zones = self.zoning(wells.points, self._ground.hierarchy.locate(wells.points)[0])
-
+        zones = self._zones(wells.points)
         data: list[Measurements | None] = []
         for number, (key, section) in enumerate(sections.items()):
             own = zones == number
             rows, values = np.array(wells.rows)[own], wells.log_values[own]
+            self._rows[key] = rows
             if section is _UNUSED and own.any():
                 self.notes.append(
                     f"{keys.file}: no zone holds the wells in {name_rows(rows.tolist())}, "

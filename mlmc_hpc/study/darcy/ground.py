@@ -1,5 +1,6 @@
 """A study's domain, and whether the places and names that it mentions are in there."""
 
+import itertools
 import math
 from collections.abc import Iterable, Sequence
 from functools import cached_property
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mlmc_hpc.errors import InputError
-from mlmc_hpc.fields.lattice import Domain
+from mlmc_hpc.fields.lattice import Domain, resolving_level
 from mlmc_hpc.fields.linear import Linear
 from mlmc_hpc.meshes.hierarchy import Hierarchy
 from mlmc_hpc.meshes.mesh import MOST_CELLS, Mesh, box
@@ -17,6 +18,7 @@ from mlmc_hpc.study.keys.flow import DarcySection
 from mlmc_hpc.study.keys.geometry import LARGEST, LinearSection
 
 DEFAULT_CELLS = 8
+_PLACES_PER_AXIS = 9
 _FINEST_SPACING = 1e-9  # of the coordinates' size; beyond it rounding deforms the cells
 
 Point = tuple[float, ...]
@@ -62,6 +64,26 @@ class Ground:
         if self._mesh:
             return self.hierarchy.locate(points)[0] >= 0
         return np.all((self.domain.lower <= points) & (points <= self.domain.upper), axis=1)
+
+    def places(self, boxes: Sequence[tuple[Point, Point]]) -> np.ndarray:
+        """Points of a coarse grid over the domain, and the centres of some boxes, if inside."""
+        lower, upper = self.domain.lower, self.domain.upper
+        axes = np.linspace(lower, upper, _PLACES_PER_AXIS).T
+        centres = [np.clip(each, lower, upper).mean(axis=0) for each in boxes]
+        points = np.array([*itertools.product(*axes), *centres])
+        return points[self.contains(points)]
+
+    def resolving_level(self, lower: Point, upper: Point) -> int:
+        """The first level with a few cells across a box, unless whole cells fill it before."""
+        domain = self.domain
+        sides = np.clip([lower, upper], domain.lower, domain.upper)
+        cut = ((domain.lower < sides) & (sides < domain.upper)).any(axis=0)
+        enough = resolving_level(domain.spacing[cut], np.ptp(sides, axis=0)[cut])
+        for level in range(0 if self._mesh else enough):
+            steps = (sides - domain.lower) / domain.spacing * 2**level
+            if np.allclose(steps, steps.round(), rtol=0) and np.ptp(steps.round(), axis=0).all():
+                return level
+        return enough
 
     def by_axis(self, key: str, values: Sequence[Any], noun: str) -> tuple[Any, ...]:
         if len(values) not in (1, self.dimension):

@@ -20,6 +20,7 @@ from mlmc_hpc.study.schema import Study
 
 # To be changed if a Darcy sample's value ever does, so that older run files are checked first.
 REVISION = "darcy 1"
+_DEEP_START = 6
 
 
 def darcy_job(study: Study, section: DarcySection, directory: Path) -> Job:
@@ -27,10 +28,11 @@ def darcy_job(study: Study, section: DarcySection, directory: Path) -> Job:
     geology = Geology(study, ground, directory)
     source = Medium("source", study.source, ground, logarithm=False) if study.source else None
     media = [*geology.media, *filter(None, [source])]
+    resolved = {each.key: each.resolved_level for each in media} | geology.resolved_levels
     options: dict[str, Any] = {
         "engine": section.engine,
         "petsc_options": study.petsc,
-        "resolved_level": max(medium.resolved_level for medium in media),
+        "resolved_level": max(resolved.values()),
     }
     model: Darcy
     if _suits_box_engines(study, section):
@@ -46,6 +48,12 @@ def darcy_job(study: Study, section: DarcySection, directory: Path) -> Job:
             build_site(study, section, ground, geology, source.field if source else None), **options
         )
     notes = [*geology.notes, *(note for medium in media for note in medium.notes)]
+    notes += [
+        f"{key}: is so fine in scale that the run starts with every level up to {level}, as far "
+        "as max_level and memory allow. A finer level 0 is usually cheaper."
+        for key, level in resolved.items()
+        if level >= _DEEP_START and study.estimator.tolerance
+    ]
     return Job(
         model,
         study,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mlmc_hpc.errors import InputError
-from mlmc_hpc.fields.base import Derived, Field, Function, Zero
+from mlmc_hpc.fields.base import Derived, Function, Zero
 from mlmc_hpc.fields.choice import DEFAULT_TERMS, gaussian_field
 from mlmc_hpc.fields.covariance import Covariance
 from mlmc_hpc.fields.embedding import EmbeddingError
@@ -38,6 +38,7 @@ class Medium:
     fitted: tuple[Any, ...] = ()
     resolved_level: int = field(init=False, default=0)
     sampler: str = field(init=False, default="")
+    kriging: Kriging | None = field(init=False, default=None)
     notes: list[str] = field(init=False, default_factory=list)
     facts: dict[str, str | float] = field(init=False, default_factory=dict)
 
@@ -45,7 +46,7 @@ class Medium:
         mean = self.ground.linear(f"{self.key}.mean", self.section.mean)
         try:
             build = self._uniform if self.section.distribution == "uniform" else self._gaussian
-            self.field: Field = build(mean)
+            self.field = build(mean)
         except KrigingError as error:
             raise InputError(
                 f"conditioning: for {self.key}, {error}. Set or fit noise_std, use a rougher "
@@ -61,7 +62,7 @@ class Medium:
         if getattr(self.section, name) != FieldSection.model_fields[name].default:
             raise InputError(f"{self.key}.{name}: {reason}; remove it")
 
-    def _uniform(self, mean: Linear) -> Field:
+    def _uniform(self, mean: Linear) -> Derived:
         from scipy.special import erf
 
         section, domain = self.section, self.ground.domain
@@ -84,7 +85,7 @@ class Medium:
         self.sampler = "sines"
         return Derived(series, mean, np.log if self.logarithm else np.asarray, {"sampler": "sines"})
 
-    def _gaussian(self, mean: Linear) -> Field:
+    def _gaussian(self, mean: Linear) -> Derived:
         section, domain = self.section, self.ground.domain
         transform, covariance, data = self._transform(mean), self._covariance(), self.data
         if data and self.fitted:
@@ -100,7 +101,7 @@ class Medium:
                 f"{self.key}.variance: above {_SAFE_VARIANCE}, conductivities span so many orders "
                 "of magnitude that rounding spoils some samples, which the error bar does not show."
             )
-        kriging = Kriging(covariance, mean, data) if data else None
+        self.kriging = kriging = Kriging(covariance, mean, data) if data else None
         self.sampler, residual = gaussian_field(
             covariance, domain, section.sampler, section.terms, kriging
         )
@@ -176,9 +177,9 @@ class Medium:
         }
         self.facts = {f"fitted_{name}": values[name] for name in values if name in self.fitted}
         self.notes += [
-            f"conditioning.fit: the wells do not determine the {name} of {self.key}: the search "
-            f"ended at its limit, {values[name]:.4g}. Consider setting it yourself."
-            for name in found.at_limit
+            f"conditioning.fit: the wells do not determine the {name} of {self.key}: a value "
+            f"far from {values[name]:.4g} fits as well. Consider setting it yourself."
+            for name in found.undetermined
             if name != "noise_std"
         ]
         return (

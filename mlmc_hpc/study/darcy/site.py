@@ -1,5 +1,7 @@
 """From a study to a site: its boundary conditions, wells and water-bearing properties."""
 
+import itertools
+
 import numpy as np
 
 from mlmc_hpc.errors import InputError
@@ -11,7 +13,7 @@ from mlmc_hpc.study.darcy.ground import Ground
 from mlmc_hpc.study.darcy.quantities import SiteQuantities
 from mlmc_hpc.study.keys.fields import ZoneSection
 from mlmc_hpc.study.keys.flow import BoundarySection, DarcySection
-from mlmc_hpc.study.keys.quantities import TravelQuantity
+from mlmc_hpc.study.keys.quantities import PointQuantity, TravelQuantity
 from mlmc_hpc.study.schema import Study
 
 _UNIT_BOX_HEADS = {"flow_cell": {"west": 1, "east": 0}, "source": {"all": 0}}
@@ -40,6 +42,7 @@ def build_site(
         source = Derived(Zero(), Linear(strength))
     quantity = SiteQuantities(ground, flows_along_x=model.problem == "flow_cell")
     storages = _storages(study, model, ground.dimension, geology.has_background)
+    wells = {f"wells.{name}": well for name, well in study.wells.items()}
     site = Site(
         ground.hierarchy,
         is_mixed(study, model),
@@ -49,12 +52,23 @@ def build_site(
         geology.zoning,
         source,
         [
-            Well(ground.inside(f"wells.{name}.at", [well.at])[0], well.rate, well.rate_std)
-            for name, well in study.wells.items()
+            Well(key, ground.inside(f"{key}.at", [well.at])[0], well.rate, well.rate_std)
+            for key, well in wells.items()
         ],
     )
     _require_heads_everywhere(site)
+    _refuse_singular_points(study, site)
     return site
+
+
+def _refuse_singular_points(study: Study, site: Site) -> None:
+    for (name, quantity), well in itertools.product(study.quantities.items(), site.wells):
+        singular = len(well.at) > 1 and quantity.kind in ("pressure", "flux")
+        if singular and isinstance(quantity, PointQuantity) and list(well.at) in quantity.points:
+            raise InputError(
+                f"quantities.{name}.at: the {quantity.kind} is infinite at {well.name}. Ask for it "
+                f"at a distance, or for a {quantity.kind}_average around the well."
+            )
 
 
 def _conditions(study: Study, model: DarcySection, ground: Ground) -> list[Condition]:

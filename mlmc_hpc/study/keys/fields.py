@@ -55,11 +55,11 @@ class ZoneSection(FieldSection, Boxed):
 
 def inherit(field: dict[str, Any], zone: dict[str, Any]) -> dict[str, Any]:
     """A zone has the keys of [field], but for those that its own choices make meaningless."""
-    if zone.get("distribution", field.get("distribution")) != field.get("distribution"):
+    given = {key: info.default for key, info in FieldSection.model_fields.items()} | field
+    changed = {key for key in given if zone.get(key, given[key]) != given[key]}
+    if "distribution" in changed:
         return zone
-    replaced = {
-        dependent for key, dependent in (("covariance", "nu"), ("sampler", "terms")) if key in zone
-    }
+    replaced = {{"covariance": "nu", "sampler": "terms"}.get(key) for key in changed}
     return {key: value for key, value in field.items() if key not in replaced} | zone
 
 

@@ -26,6 +26,7 @@ class Condition:
 class Well:
     """A point source whose rate is normally distributed. Pumping is negative."""
 
+    name: str
     at: Point
     rate: float
     rate_std: float = 0

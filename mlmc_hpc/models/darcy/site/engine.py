@@ -35,11 +35,11 @@ class Petsc(NamedTuple):
 
 
 class SiteEngine:
-    """Fields are taken at the cells' centres. No rank holds more of the mesh than its own cells."""
+    """Fields are taken at the cells' centres. Of a refined mesh, a rank holds its own cells."""
 
     def __init__(self, site: Site, level: int, direct: bool, petsc: Petsc | None = None) -> None:
         comm = petsc.comm if petsc and petsc.comm.size > 1 else None
-        part = Part(site.hierarchy, level, *((comm.rank, comm.size) if comm else ()))
+        self.part = part = Part(site.hierarchy, level, *((comm.rank, comm.size) if comm else ()))
         self.points, self.zones = part.centres, site.zoning(part.centres, part.ancestors)
         self._elements = elements = Elements(site, part)
         self._solver = _solver(elements, direct, petsc)

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mlmc_hpc.fields.base import Combined, Field, Load, Normals
+from mlmc_hpc.fields.base import Combined, Field, Load, Normals, Sampler
 from mlmc_hpc.model import Level
 from mlmc_hpc.models.darcy.model import Darcy, DarcyLevel, pair
 from mlmc_hpc.models.darcy.site.description import Site
 from mlmc_hpc.models.darcy.site.engine import Coefficients, Petsc, SiteEngine
+from mlmc_hpc.models.darcy.site.flow import Flow
+from mlmc_hpc.models.darcy.site.resolution import misshapen_zones, weak_pumps
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -22,6 +25,7 @@ LARGEST_DIRECT = {1: math.inf, 2: 600_000, 3: 60_000}
 # Bytes, measured: per cell by dimension, per cell and sample, and per entry of a Cholesky factor.
 _CELL_BYTES = {1: 800, 2: 1500, 3: 2500}
 _SAMPLE_BYTES, _ENTRY_BYTES = 200, 120
+_MESH_BYTES = 280  # per cell of level 0 and dimension, on every rank
 
 
 @dataclass
@@ -46,7 +50,10 @@ class SiteDarcy(Darcy):
             samplers["source"] = site.source.build(level, [each.points for each in engines], comm)
         rates = Normals(len(site.wells) if any(well.rate_std for well in site.wells) else 0)
         sampler = Combined([rates, *samplers.values()], [_Gather(site, e.zones) for e in engines])
-        facts = {name: each.facts for name, each in samplers.items()}
+        facts = {name: dict(each.facts) for name, each in samplers.items()}
+        for name, warning in _doubts(site, engines[0], sampler, comm):
+            own = facts.setdefault(name, {})
+            own["warning"] = f"{own['warning']} Also, {warning}" if "warning" in own else warning
         return DarcyLevel(sampler, engines, self.batch(level, ranks), facts)
 
     def unknowns(self, level: int) -> int:
@@ -69,6 +76,7 @@ class SiteDarcy(Darcy):
         d, batch = self.dimension, self.batch(level, ranks)
         load = Load(level, self.site.hierarchy.size(level), ranks, batch)
         total = sum(each.memory(load) for each in self._fields)
+        total += 0 if level else _MESH_BYTES * d * self.site.hierarchy.size(0)
         for each in pair(level):
             total += (
                 (_CELL_BYTES[d] + _SAMPLE_BYTES * batch) * self.site.hierarchy.size(each) / ranks
@@ -84,6 +92,17 @@ class SiteDarcy(Darcy):
     def _fields(self) -> list[Field]:
         zones = [zone.log_conductivity for zone in self.site.zones.values()]
         return [*zones, *filter(None, [self.site.source])]
+
+
+def _doubts(
+    site: Site, engine: SiteEngine, sampler: Sampler, comm: Intracomm | None
+) -> Iterator[tuple[str, str]]:
+    def median_flow() -> Flow:
+        inputs = sum(map(len, sampler.local_inputs or [range(sampler.inputs)]))
+        return engine.solve(next(sampler.sample(np.zeros((1, inputs)))))
+
+    yield from misshapen_zones(site, engine.part, comm)
+    yield from weak_pumps(site, engine.part, median_flow, comm)
 
 
 class _Gather:

@@ -53,6 +53,9 @@ def advance(tracks: Tracks, flows: np.ndarray, particles: np.ndarray) -> None:
 @kernel
 def _cross(tracks: Tracks, cell: int, outflow: np.ndarray, particle: np.ndarray) -> None:
     position, total = particle[POSITION:], outflow.sum()
+    if math.isnan(total):
+        particle[STATE], particle[TIME] = ARRIVED, math.nan
+        return
     span, facet = _to_wall(tracks, cell, outflow, position), -1
     for i in range(outflow.size):
         fall = outflow[i] - total * position[i]

@@ -15,6 +15,7 @@ from mlmc_hpc.models.darcy.site.paths import CELL, ENTRY, MOVING, POSITION, STAT
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
+_TURNS = 50  # a path that is this many times as long as one through every cell of level 0 circles
 _FATES = {
     paths.TRAPPED: "never leaves: it ends in a well, a sink or still water",
     paths.ASTRAY: "never arrives: it leaves by another boundary",
@@ -43,7 +44,8 @@ class Tracker:
             d * part.volumes * storage,
             part.corners,
             np.array(journey.box or np.outer([-np.inf, np.inf], np.ones(d)), float),
-            2 * part.hierarchy.size(part.level) + 100,
+            min(2 * part.hierarchy.size(part.level), _TURNS * part.hierarchy.size(0) << part.level)
+            + 100,
         )
         self._released = np.zeros((len(journey.starts), POSITION + d + 1))
         located = part.hierarchy.locate(np.array(journey.starts, float), part.level)

@@ -1,0 +1,57 @@
+"""Warnings of fields that can be sampled, but are hardly what their author meant."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from mlmc_hpc.fields.kriging import Kriging
+from mlmc_hpc.tables.rows import name_rows
+
+_SURPRISE = 1e-5  # the chance of a false warning
+_EXTRAPOLATION = 4  # times the variance; an unknown constant at most doubles it
+_SAFE_CONTRAST = 16  # in ln k; a travel time is then good to about 10⁻⁵
+
+
+def doubts_about_wells(
+    key: str, kriging: Kriging, rows: np.ndarray, places: np.ndarray
+) -> Iterator[str]:
+    """`rows` are those of the wells in their table, and `places` spread over the field."""
+    from scipy.special import chdtri
+
+    precision, residuals = kriging.precision(), kriging.residuals
+    if kriging.data.kind == "simple":
+        weights = precision.sum(axis=0)
+        offset = weights @ residuals / weights.sum()
+        if offset**2 * weights.sum() > chdtri(1, _SURPRISE):
+            yield (
+                f"{key}.mean: the wells' natural logarithms lie about {offset:+.3g} from it, and "
+                'away from them the field returns to it. Correct it, or use kriging = "ordinary".'
+            )
+        residuals = residuals - offset
+
+    scores = precision @ residuals
+    if residuals @ scores > chdtri(len(rows), _SURPRISE):
+        # Leaving each well out in turn, these are the furthest from their kriged value.
+        worst = np.argsort(-(scores**2) / np.maximum(precision.diagonal(), 1e-300))[:2]
+        yield (
+            f"conditioning: the wells in {key} differ far more than its covariance allows, most "
+            f"of all in {name_rows(sorted(rows[worst].tolist()))}, so the field may swing wildly "
+            "between them. Set or fit noise_std, or fit the variance and length."
+        )
+    ratio = kriging.covariance(places, places).diagonal().max(initial=0) / kriging.prior.variance
+    if kriging.data.kind == "universal" and ratio > _EXTRAPOLATION:
+        yield (
+            f"conditioning.kriging: the wells hardly fix the trend of {key}, whose variance "
+            f'reaches {ratio:.3g} times the given one. Consider kriging = "ordinary".'
+        )
+
+
+def doubts_about_contrast(medians: Sequence[np.ndarray]) -> Iterator[str]:
+    """For ln k at places in each zone. Beside a barrier, flows are tiny differences of heads."""
+    values = np.concatenate(medians)
+    if values.size and (contrast := np.ptp(values)) > _SAFE_CONTRAST:
+        yield (
+            f"field.mean: ln k differs by {contrast:.3g} over the domain. Where a barrier lies "
+            "across the whole flow, rounding then spoils fluxes and travel times: by about 0.01% "
+            "at 18 and 1% at 23, which the error bar does not show."
+        )
