@@ -35,6 +35,11 @@ def fit(job: Job, machine: Machine, stored_levels: int = 0) -> Sizing:
     mode = job.settings.parallel.coordinator
     dedicated = machine.ranks > 1 and (mode == "dedicated" or not machine.allows_threads)
     notes: list[str] = []
+    if dedicated and mode != "dedicated" and machine.ranks < DEDICATED_FROM:
+        notes.append(
+            "Rank 0 only coordinates, since MPI was started without threads. If a model imports "
+            "Firedrake or PETSc, import mpi4py.MPI before them."
+        )
     if (
         max_level := job.settings.estimator.max_level
     ) is not None and stored_levels > max_level + 1:

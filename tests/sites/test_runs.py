@@ -98,7 +98,7 @@ def test_a_changed_mesh_is_another_run(tmp_path):
 def test_a_captured_particle_stops_the_run_with_its_name_and_the_remedy(box):
     copy_site(box)
     stopped = box.run(FEW, "wells.pump={at=[613000, 3581000], rate=-0.01}", status=1)
-    assert re.search(r"never leaves: it ends in a well.*max_time", stopped.err)
+    assert re.search(r"never leaves: it .* a well.*max_time", stopped.err)
     assert "mlmc-hpc sample study.toml" in stopped.err
 
 

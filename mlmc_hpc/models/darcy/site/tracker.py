@@ -19,7 +19,7 @@ _TURNS = 50  # a path that is this many times as long as one through every cell 
 _FATES = {
     paths.TRAPPED: "never leaves: it ends in a well, a sink or still water",
     paths.ASTRAY: "never arrives: it leaves by another boundary",
-    paths.CIRCLING: "never leaves: it circles in a discrete eddy",
+    paths.CIRCLING: "never leaves: it circles around a well, or in a discrete eddy",
 }
 
 
