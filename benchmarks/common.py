@@ -46,7 +46,8 @@ def measure(command: Sequence[object], ranks: int | None = None) -> Measured:
         err.seek(0)
         if status:
             sys.exit(f"{' '.join(words)} failed:\n{err.read()}")
-        return Measured(json.load(out), seconds, 1024 * usage.ru_maxrss)
+        answer = json.JSONDecoder().raw_decode(out.read())[0]  # PETSc may add a colour code
+        return Measured(answer, seconds, 1024 * usage.ru_maxrss)
 
 
 def mlmc_hpc(*arguments: object, ranks: int | None = None) -> Measured:

@@ -24,7 +24,7 @@ def one_case(dimension: int, nu: float, cells: int, level: int) -> None:
     lattice = Lattice(np.zeros(dimension), np.ones(dimension), (cells,) * dimension)
     field = Spde(Covariance("matern", 1, (LENGTH,) * dimension, nu), lattice, always_amg=True)
 
-    def seconds_per_sample(level: int) -> float:
+    def seconds_and_iterations(level: int) -> tuple[float, int]:
         axis = (np.arange(cells << level) + 0.5) / (cells << level)
         axes = [np.array_split(axis, comm.size)[comm.rank], *[axis] * (dimension - 1)]
         points = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, dimension)
@@ -34,23 +34,23 @@ def one_case(dimension: int, nu: float, cells: int, level: int) -> None:
             began = time.perf_counter()
             next(sampler.sample(partial_inputs(1, level, index, index + 1, sampler.inputs, mine)))
             times.append(time.perf_counter() - began)
-        return min(times)
+        return min(times), sampler._solvers[0]._solvers[-1]._ksp.getIterationNumber()
 
-    seconds_per_sample(0)
+    seconds_and_iterations(0)
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    seconds = max(comm.allgather(seconds_per_sample(level)))
+    seconds, iterations = max(comm.allgather(seconds_and_iterations(level)))
     grown = max(comm.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before))
     if comm.rank == 0:
-        print(json.dumps([field.size(level), seconds, 1024 * grown]))
+        print(json.dumps([field.size(level), iterations, seconds, 1024 * grown]))
 
 
 def row(dimension: int, nu: float, cells: int, level: int, ranks: int) -> list[object]:
     command = [sys.executable, __file__, json.dumps([dimension, nu, cells, level])]
-    unknowns, seconds, memory = measure(command, ranks).answer
+    unknowns, iterations, seconds, memory = measure(command, ranks).answer
     share = unknowns / ranks
     totals = [f"{seconds:.3f} s", f"{memory / 2**20:.0f} MiB"]
     each = [f"{1e6 * seconds / share:.2f} us", f"{memory / share:.0f} B"]
-    return [dimension, ranks, f"{unknowns:,}", *totals, *each]
+    return [dimension, ranks, f"{unknowns:,}", iterations, *totals, *each]
 
 
 if __name__ == "__main__" and sys.argv[1:]:
@@ -61,6 +61,7 @@ elif __name__ == "__main__":
         "d",
         "ranks",
         "unknowns",
+        "iterations",
         "per field",
         "per rank",
         "time / own unknown",

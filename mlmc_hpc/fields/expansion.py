@@ -13,7 +13,7 @@ from mlmc_hpc.fields.base import Field, Function, Load, Modal, Points, Sampler
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
-_TERMS_PER_WORK = 10  # measured: matrix products are that much faster than solves
+_TERMS_PER_WORK = 40  # measured: matrix products are that much faster than solves
 _LITTLE, _NEARLY_ALL = 0.8, 0.99
 
 

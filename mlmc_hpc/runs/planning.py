@@ -21,6 +21,7 @@ from mlmc_hpc.statistics.moments import Moments
 from mlmc_hpc.statistics.tally import DIFFERENCE, Tally
 
 SPEEDUP_PER_DOUBLING = 1.8  # assumed, where a group's size differs from the pilot's
+_MOSTLY_GUESSED = 0.2
 _TASKS_PER_RANK = 10  # longer tasks than a real run's keep the simulation of a long one short
 
 
@@ -31,6 +32,10 @@ class PlannedLevel:
     ranks: int
     seconds_per_sample: float
     extrapolated: bool
+
+    @property
+    def core_seconds(self) -> float:
+        return self.samples * self.ranks * self.seconds_per_sample
 
 
 @dataclass(frozen=True)
@@ -68,13 +73,19 @@ def plan(
         PlannedLevel(n, tally.target, sizes[n], workload.seconds(n, sizes[n]), n >= len(pilot))
         for n, tally in enumerate(ledger.tallies)
     ]
-    work = sum(level.samples * level.ranks * level.seconds_per_sample for level in levels)
+    work = sum(level.core_seconds for level in levels)
     _, makespan = run(nodes, max(work / ranks / _TASKS_PER_RANK, LONGEST_TASK), MESSAGE_SECONDS)
 
     converges = bool(np.all(sizing.estimator.assess(ledger.levels()).rmse <= tolerance))
     warnings = list(sizing.notes)
     if not converges:
         warnings.append(f"Level {len(levels) - 1}, the finest allowed, leaves too large a bias.")
+    guessed = sum(level.core_seconds for level in levels if level.extrapolated) / work
+    if guessed > _MOSTLY_GUESSED:
+        warnings.append(
+            f"{guessed:.0%} of the work is on levels finer than the pilot's, and the run may need "
+            "one more or fewer of them. A few samples on finer levels make the plan surer."
+        )
     if any(level.ranks != pilot[min(level.level, len(pilot) - 1)].ranks for level in levels):
         warnings.append(
             "Group sizes differ from the pilot's: the times assume its solver, running "

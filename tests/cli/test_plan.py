@@ -44,6 +44,7 @@ def test_a_plan_chooses_group_sizes_for_darcy_flow(box):
     settings = ("parallel.ranks_per_sample=auto", "parallel.memory_per_rank=64")
     found = plan(box, 64, "--set", *settings, tolerance=2e-4).expect(0).json
     assert [level["ranks"] for level in found["levels"]] == [1] * 7 + [4, 16]
+    assert "on levels finer than the pilot's" in found["warnings"][-2]
     assert "Group sizes differ from the pilot's" in found["warnings"][-1]
 
 

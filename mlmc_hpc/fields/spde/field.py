@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from mlmc_hpc.fields.spde.amg import AmgSolver
 
 # Bytes per cell, measured: of an AMG hierarchy by dimension, of a matrix, and of a sample's arrays.
-_AMG_BYTES = {1: 500, 2: 700, 3: 900}
+_AMG_BYTES = {1: 300, 2: 400, 3: 600}
 _MATRIX_BYTES, _SAMPLE_BYTES = 300, 50
 
 

@@ -20,11 +20,11 @@ from mlmc_hpc.models.darcy.site.resolution import misshapen_zones, weak_pumps
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
-# Unknowns up to which factorising beats PyAMG, by dimension.
-LARGEST_DIRECT = {1: math.inf, 2: 600_000, 3: 60_000}
+# Unknowns up to which factorising beats PyAMG; in two dimensions, takes a tolerable 1.5 GiB.
+LARGEST_DIRECT = {1: math.inf, 2: 600_000, 3: 25_000}
 # Bytes, measured: per cell by dimension, per cell and sample, and per entry of a Cholesky factor.
 _CELL_BYTES = {1: 800, 2: 1500, 3: 2500}
-_SAMPLE_BYTES, _ENTRY_BYTES = 200, 120
+_SAMPLE_BYTES, _ENTRY_BYTES = 100, 120
 _MESH_BYTES = 280  # per cell of level 0 and dimension, on every rank
 
 
@@ -84,7 +84,9 @@ class SiteDarcy(Darcy):
             if self.solves_directly(each) and not self.uses_firedrake(ranks):
                 size = self.unknowns(each)
                 total += (
-                    _ENTRY_BYTES * size * {1: 2, 2: 3 * math.log2(size), 3: 8 * size ** (1 / 3)}[d]
+                    _ENTRY_BYTES
+                    * size
+                    * {1: 2, 2: 0.4 * math.log2(size), 3: 2 * size ** (1 / 3)}[d]
                 )
         return total
 
