@@ -2,12 +2,16 @@ import os
 from pathlib import Path
 
 import pytest
+import scipy.linalg  # noqa: F401 (so that its BLAS is loaded, and limited)
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 from tests.support import ROOT, Sandbox
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
+# On small matrices and a busy machine, BLAS threads spend their time waiting for each other.
+threadpool_limits(1)
 
 
 @pytest.fixture
