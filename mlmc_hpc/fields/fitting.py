@@ -65,13 +65,14 @@ def fit(covariance: Covariance, data: Measurements, free: Collection[Parameter])
             "initial_simplex": start + 0.5 * np.tri(len(names) + 1, len(names), -1),
         }
         bounds = scipy.optimize.Bounds(low, high)
-        best = scipy.optimize.minimize(
+        found = scipy.optimize.minimize(
             cost, start, method="Nelder-Mead", bounds=bounds, options=options
-        ).x
+        )
+        best, as_likely = found.x, found.fun + _AS_LIKELY
         undetermined = [
             name
             for name, own in zip(names, np.eye(len(names), dtype=bool), strict=True)
-            if min(cost(np.where(own, end, best)) for end in (low, high)) < cost(best) + _AS_LIKELY
+            if min(cost(np.where(own, end, best)) for end in (low, high)) < as_likely
         ]
     covariance, data = trial(np.array([_rounded(value) for value in np.exp(best)]))
     value, offset = misfit(covariance, data, restricted)

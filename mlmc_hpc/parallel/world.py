@@ -98,14 +98,6 @@ class World:
         value = self.on_root(action)
         return cast(T, self.comm.bcast(value) if self.comm else value)
 
-    def own_comm(self) -> Intracomm | None:
-        """A group of this rank alone."""
-        if self.comm is None:
-            return None
-        from mpi4py import MPI
-
-        return MPI.COMM_SELF
-
     @contextmanager
     def aborting_on_error(self) -> Iterator[None]:
         """A rank that left with an exception would keep the others waiting until the time limit."""

@@ -25,7 +25,7 @@ class AmgSolver:
         self._power = power
         self._volumes, columns, links = _stencil(grid, np.arange(cells.start, cells.stop))
         self._matrices, self._solvers = [], []
-        for shift in [*power.shifts, *[0] * bool(power.whole)]:
+        for shift in power.all_shifts:
             rows = np.broadcast_to(columns[0], columns.shape)
             matrix = sparse_matrix(rows.ravel(), columns.ravel(), len(cells), comm)
             diagonal = (1 + shift) * self._volumes + links.sum(axis=0)

@@ -63,8 +63,8 @@ class Spde(Field):
         cells = self.size(load.level) * (1 + 2**-self._dimension) / load.ranks
         power = self._power(load.level)
         if load.ranks > 1:
-            shifts = [*power.shifts, *[0] * bool(power.whole)]
-            amgs = sum(needs_amg(shift, self._largest_eigenvalue(load.level)) for shift in shifts)
+            shifts, largest = power.all_shifts, self._largest_eigenvalue(load.level)
+            amgs = sum(needs_amg(shift, largest) for shift in shifts)
             held = (_AMG_BYTES[self._dimension] * amgs + _MATRIX_BYTES * len(shifts)) * cells
         else:
             eigenvectors = sum((count << load.level) ** 2 for count in self._coarsest.shape)

@@ -16,6 +16,11 @@ class Power(NamedTuple):
     shifts: np.ndarray
     weights: np.ndarray
 
+    @property
+    def all_shifts(self) -> list[float]:
+        """One for each matrix to solve with; the whole power's comes last."""
+        return [*self.shifts, *[0] * bool(self.whole)]
+
     def __call__(self, values: np.ndarray) -> np.ndarray:
         terms = [w / (values + p) for p, w in zip(self.shifts, self.weights, strict=True)]
         return values**-self.whole * (sum(terms) if terms else 1)

@@ -40,15 +40,12 @@ class Geology:
             Medium(key, section, ground, data=own, fitted=fitted)
             for (key, section), own in zip(sections.items(), data, strict=True)
         ]
-        self.resolved_levels = {each.key: each.resolved_level for each in self.media}
-        for key, extent in zip(zones, self.zoning.extents, strict=True):
-            if not isinstance(extent, np.ndarray):
-                level = ground.resolving_level(*extent)
-                self.resolved_levels[key] = max(self.resolved_levels[key], level)
+        extents = zip(zones, self.zoning.extents, strict=True)
+        self.boxes = {key: each for key, each in extents if not isinstance(each, np.ndarray)}
         self.notes += self._doubts()
 
     def _doubts(self) -> Iterator[str]:
-        places = self._ground.places([each for each in self.zoning.extents if type(each) is tuple])
+        places = self._ground.places(list(self.boxes.values()))
         zones, medians = self._zones(places), []
         for number, medium in enumerate(self.media):
             own = places[zones == number]

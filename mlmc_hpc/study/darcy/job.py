@@ -28,7 +28,9 @@ def darcy_job(study: Study, section: DarcySection, directory: Path) -> Job:
     geology = Geology(study, ground, directory)
     source = Medium("source", study.source, ground, logarithm=False) if study.source else None
     media = [*geology.media, *filter(None, [source])]
-    resolved = {each.key: each.resolved_level for each in media} | geology.resolved_levels
+    resolved = {each.key: each.resolved_level for each in media}
+    for key, box in geology.boxes.items():
+        resolved[key] = max(resolved[key], ground.resolving_level(*box))
     options: dict[str, Any] = {
         "engine": section.engine,
         "petsc_options": study.petsc,

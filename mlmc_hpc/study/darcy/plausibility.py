@@ -38,8 +38,10 @@ def doubts_about_wells(
             f"of all in {name_rows(sorted(rows[worst].tolist()))}, so the field may swing wildly "
             "between them. Set or fit noise_std, or fit the variance and length."
         )
+    if kriging.data.kind != "universal":
+        return
     ratio = kriging.covariance(places, places).diagonal().max(initial=0) / kriging.prior.variance
-    if kriging.data.kind == "universal" and ratio > _EXTRAPOLATION:
+    if ratio > _EXTRAPOLATION:
         yield (
             f"conditioning.kriging: the wells hardly fix the trend of {key}, whose variance "
             f'reaches {ratio:.3g} times the given one. Consider kriging = "ordinary".'
