@@ -138,21 +138,22 @@ except KeyboardInterrupt:
     assert box.samples_saved() > 0
 
 
-@pytest.mark.parametrize("kills", [4, pytest.param(50, marks=pytest.mark.long)])
+@pytest.mark.long
 @pytest.mark.timeout(900)
-def test_kills_at_random_moments_end_at_the_uninterrupted_answer(box, kills):
+def test_fifty_kills_at_random_moments_end_at_the_uninterrupted_answer(box):
     """Checkpoints are all but continuous here, so many of the kills hit one being written."""
-    box.python_study(f"tolerance = {0.03 / kills**0.5}", SLOW)
+    box.python_study("tolerance = 0.015", SLOW)
     whole = box.run(output="whole.h5").json
     total = sum(level["samples"] for level in whole["levels"])
-    chance, saved = random.Random(kills), 0
-    for _ in range(kills):
+    kills, chance, saved = 50, random.Random(50), 0
+    for kill in range(1, kills + 1):
         ranks = chance.choice([None, 2, 3, 4])
-        pause = 2 * kills * (ranks or 1) / total
+        pause = 20 * (ranks or 1) / total  # so that the run takes at least 20 s
         job = box.start("run.checkpoint_seconds=0.001", ranks=ranks, env={"PAUSE": str(pause)})
-        if chance.random() < 0.8:
-            until(lambda before=saved: box.samples_saved() > before)
-        time.sleep(chance.uniform(0, 1))
+        if chance.random() < 0.8 or kill == kills:
+            # By count and not by the clock, so that the kills spread over the run on any machine.
+            until(lambda due=total * kill / kills / 2: box.samples_saved() > due)
+        time.sleep(chance.uniform(0, 0.2))
         if chance.random() < 0.5 or not job.ranks():
             job.kill()
         else:
@@ -160,7 +161,7 @@ def test_kills_at_random_moments_end_at_the_uninterrupted_answer(box, kills):
         assert job.wait(30).status != 0
         assert box.samples_saved() >= saved
         saved = box.samples_saved()
-    assert total / 20 < saved < total
+    assert total / 2 < saved < total
     assert_same_answer(box.run(ranks=2).json, whole)
 
 
