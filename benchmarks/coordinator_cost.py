@@ -6,13 +6,15 @@ The real coordinator, policy and ledger on rank 0 serve the groups of a machine 
 
 import json
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 import numpy as np
 from mpi4py import MPI
 
+from mlmc_hpc.estimators.base import Hierarchy
+from mlmc_hpc.estimators.fixed import Fixed
 from mlmc_hpc.estimators.ledger import Ledger
-from mlmc_hpc.estimators.mlmc import FixedMLMC
+from mlmc_hpc.estimators.multilevel import Multilevel
 from mlmc_hpc.parallel.coordinator import Coordinator, Ending
 from mlmc_hpc.parallel.groups import divide
 from mlmc_hpc.parallel.mail import DISMISS, Mail, Report
@@ -28,13 +30,13 @@ SAMPLES, SIZES = [20000, 10000, 5000, 1000, 100], [1, 1, 1, 8, 64]
 
 class Client:
     def __init__(self) -> None:
-        self.ledger = Ledger(FixedMLMC(SAMPLES), None, SIZES)
+        self.ledger = Ledger(Fixed(Multilevel(Hierarchy(len(SIZES) - 1)), SAMPLES), None, SIZES)
         self.record = self.ledger.record
 
-    def advance(self) -> tuple[Sequence[Tally], Sequence[int]] | Ending | None:
+    def advance(self) -> tuple[Mapping[int, Tally], Mapping[int, int]] | Ending | None:
         if not self.ledger.advance():
             return None
-        return Ending() if self.ledger.finished else (self.ledger.tallies, ())
+        return Ending() if self.ledger.finished else (self.ledger.tallies, {})
 
     def tick(self) -> None:
         pass

@@ -11,9 +11,9 @@ from pathlib import Path
 
 import simulated_machine as machine
 from common import CASE_1, measure, run, scratch, show
+from mlmc_hpc.estimators.mlmc import AdaptiveMLMC, FixedMLMC
 
 from mlmc_hpc.estimators.ledger import Ledger
-from mlmc_hpc.estimators.mlmc import AdaptiveMLMC, FixedMLMC
 from mlmc_hpc.parallel.policy import Policy
 from mlmc_hpc.parallel.scheduler import Arrangement
 from mlmc_hpc.parallel.simulation import simulate

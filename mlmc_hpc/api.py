@@ -8,7 +8,7 @@ import signal
 import sys
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -32,21 +32,22 @@ if TYPE_CHECKING:
 def estimate(
     model: Model,
     *,
-    tolerance: float | None = None,
-    samples: Sequence[int] | None = None,
+    tolerance: float | Mapping[str, float] | None = None,
+    samples: Sequence[int] | int | None = None,
+    method: str = "mlmc",
+    statistics: Mapping[str, Mapping[str, Any]] | None = None,
     seed: int = 0,
-    max_level: int | None = None,
-    cost: str = "declared",
     ranks_per_sample: Sequence[int] | str = (1,),
     max_failures: int = 0,
     output: str | os.PathLike[str] | None = None,
     comm: Intracomm | None = None,
+    **estimator: Any,
 ) -> Result:
-    """The expectation of each of a model's outputs, by multilevel Monte Carlo.
+    """The expectation of each of a model's outputs, and any further `statistics` of them.
 
     Give either `tolerance`, the root mean square error of every output, or `samples` by level. The
-    other arguments are the study file's keys of the same names. With `output`, the run is kept in
-    that file, and the same call resumes or extends it.
+    other arguments are the study file's keys of the same names, and every key of its [estimator]
+    is one. With `output`, the run is kept in that file, and the same call resumes or extends it.
 
     Under mpiexec every rank of `comm` (by default, of the job) calls this and gets the result.
     It raises InputError before any sampling and RunError after. Ctrl-C saves the run and raises
@@ -55,10 +56,11 @@ def estimate(
     began = time.monotonic()
     if not isinstance(model, Model):
         raise InputError(f"model: is {model!r}; wrap a function in FunctionModel(f, inputs=...)")
-    goal = {"tolerance": tolerance, "samples": samples, "max_level": max_level, "cost": cost}
+    goal = {"tolerance": tolerance, "samples": samples, "method": method, **estimator}
     document = {
         "seed": seed,
         "estimator": goal,
+        "statistics": statistics or {},
         "parallel": {"ranks_per_sample": ranks_per_sample},
         "run": {"max_failures": max_failures},
     }
@@ -67,12 +69,13 @@ def estimate(
         try:
             settings = validate(Settings, _plain(document))
             job = Job(model, settings, Path(output) if output else None, {"model.kind": "python"})
-            outcome = execute(job, world, signals, _Caller(world, signals), began)
+            outcome = execute(
+                job, world, signals, _Caller(world, signals), began, with_solutions=True
+            )
         except _BrokenOff as broken:
             raise _exception(broken.args[0]) from None
         except InputError as error:
-            # Arguments have no sections.
-            raise InputError(re.sub(r"\b(estimator|parallel)[.:] ?", "", str(error))) from None
+            raise _exception(Ending(error)) from None
     if outcome.ending != Ending():
         raise _exception(outcome.ending)
     for text in outcome.result.warnings if world.rank == 0 else []:
@@ -82,7 +85,9 @@ def estimate(
 
 def _plain(value: Any) -> Any:
     """NumPy's numbers and arrays, and tuples, as what TOML would give."""
-    if isinstance(value, dict):
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
         return [_plain(item) for item in value]
@@ -90,6 +95,9 @@ def _plain(value: Any) -> Any:
 
 
 def _exception(ending: Ending) -> BaseException:
+    if isinstance(ending.error, InputError):
+        # Arguments have no sections.
+        return InputError(re.sub(r"\b(estimator|parallel)[.:] ?", "", str(ending.error)))
     if ending.error:
         return ending.error
     return KeyboardInterrupt() if ending.signal == signal.SIGINT else SystemExit(STOPPED)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -13,6 +13,9 @@ if TYPE_CHECKING:
 
 Outputs = Mapping[str, "np.ndarray"]
 """One array per quantity, whose first axis is the batch."""
+
+MeshOfLevel = Callable[[int], tuple["np.ndarray", "np.ndarray"]]
+"""Gives a level's points, of shape (n, d), and its simplices, as rows of d + 1 point numbers."""
 
 Facts = Mapping[str, Mapping[str, str | float]]
 """By field. One called "warning" becomes a warning of the run, if its level is the finest."""
@@ -43,6 +46,10 @@ class Level(ABC):
     facts: Facts = MappingProxyType({})
     """What the result should say of this level's random fields."""
 
+    local_points: Mapping[str, Sequence[np.ndarray]] = MappingProxyType({})
+    """For outputs on a mesh that each rank returns its own part of: the numbers of its points, on
+    this level and on the one below."""
+
     @abstractmethod
     def evaluate(self, xi: np.ndarray) -> Outputs:
         """The outputs on this level, for `xi` of shape (batch, inputs)."""
@@ -54,12 +61,19 @@ class Level(ABC):
         The partner must have exactly the law of `evaluate` on that level. Never called on level 0.
         """
 
+    def important_inputs(self, count: int) -> Sequence[int] | np.ndarray:
+        """The `count` inputs that matter most, in that order, for quasi-Monte Carlo."""
+        return range(count)
+
     def close(self) -> None:  # noqa: B027 (optional)
         """Free what the level holds. All ranks of the group call this together."""
 
 
 class Model(ABC):
-    """A hierarchy of levels, each of half the mesh width of the one before."""
+    """A hierarchy of levels, each finer than the one before."""
+
+    refinement: float = 2
+    """The factor by which each level divides the mesh width."""
 
     levels: int | None = None
     """The number of levels, if the last one is the truth; None if refinement never ends."""
@@ -69,6 +83,9 @@ class Model(ABC):
 
     parallel: bool = False
     """Whether several ranks can share one sample."""
+
+    meshes: Mapping[str, MeshOfLevel] = MappingProxyType({})
+    """The outputs that are whole fields: values at the points of each level's own mesh."""
 
     @abstractmethod
     def build(self, level: int, comm: Intracomm | None) -> Level:

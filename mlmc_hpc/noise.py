@@ -1,8 +1,8 @@
-"""Named samples: `(seed, level, index)` determines a sample's standard normals.
+"""Named samples: `(seed, term, index)` determines a sample's standard normals.
 
-Each level has one endless stream of normals, and sample i of n inputs is positions [i n, (i+1) n)
+Each term has one endless stream of normals, and sample i of n inputs is positions [i n, (i+1) n)
 of it. Any stretch can be drawn on its own: positions 2c and 2c + 1 are the Box–Muller transform of
-the Philox4x32-10 block with counter (c, level) and key `seed`.
+the Philox4x32-10 block with counter (c, term) and key `seed`.
 
 NumPy's generators take several times as long and may change between releases. Here the loop
 vectorises, and uses only arithmetic that IEEE 754 fixes, so every machine draws the same bits.
@@ -27,35 +27,48 @@ _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(8)))
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in reversed(range(9)))
 
 
-def sample_inputs(seed: int, level: int, start: int, stop: int, inputs: int) -> np.ndarray:
+def sample_inputs(seed: int, term: int, start: int, stop: int, inputs: int) -> np.ndarray:
     """The inputs of samples [start, stop), with shape (stop − start, inputs)."""
-    return normals(seed, level, start * inputs, stop * inputs).reshape(stop - start, inputs)
+    return normals(seed, term, start * inputs, stop * inputs).reshape(stop - start, inputs)
 
 
 def partial_inputs(
-    seed: int, level: int, start: int, stop: int, inputs: int, stretches: Sequence[range]
+    seed: int, term: int, start: int, stop: int, inputs: int, stretches: Sequence[range]
 ) -> np.ndarray:
     """Some stretches of the columns of `sample_inputs`, without drawing the rest."""
     return np.array(
         [
-            np.concatenate([normals(seed, level, at + s.start, at + s.stop) for s in stretches])
+            np.concatenate([normals(seed, term, at + s.start, at + s.stop) for s in stretches])
             for at in range(start * inputs, stop * inputs, inputs)
         ]
     )
 
 
-def normals(seed: int, level: int, start: int, stop: int) -> np.ndarray:
-    """Positions [start, stop) of a level's stream."""
+def normals(seed: int, term: int, start: int, stop: int) -> np.ndarray:
+    """Positions [start, stop) of a term's stream."""
     skip = start % 2
     pairs = np.empty(2 * ((stop + 1) // 2 - start // 2))
-    _fill(pairs, _U(seed), _U(level), _U(start // 2))
+    _fill(pairs, _U(seed), _U(term % 2**64), _U(start // 2))
     return pairs[skip : skip + stop - start]
 
 
+def random_words(seed: int, term: int, start: int, stop: int) -> np.ndarray:
+    """Positions [start, stop) of a second stream, of uniform 64-bit words."""
+    words = np.empty(stop - start, np.uint64)
+    _fill_words(words, _U(seed), _U((term + 2**63) % 2**64), _U(start))
+    return words
+
+
 @kernel
-def _fill(pairs: np.ndarray, seed: np.uint64, level: np.uint64, first: np.uint64) -> None:
+def _fill_words(words: np.ndarray, seed: np.uint64, stream: np.uint64, first: np.uint64) -> None:
+    for i in range(words.size):
+        words[i] = philox(first + _U(i), stream, seed)[0]
+
+
+@kernel
+def _fill(pairs: np.ndarray, seed: np.uint64, term: np.uint64, first: np.uint64) -> None:
     for i in range(pairs.size // 2):
-        radial, angular = philox(first + _U(i), level, seed)
+        radial, angular = philox(first + _U(i), term, seed)
         radius = math.sqrt(-2 * _log(_uniform(radial)))
         cosine, sine = _direction(angular)
         pairs[2 * i] = radius * cosine

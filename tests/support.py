@@ -161,7 +161,7 @@ class Sandbox:
     def samples_saved(self):
         if not self.run_file.exists():
             return 0
-        tallies = runfile.read(self.run_file).tallies
+        tallies = runfile.read(self.run_file).tallies.values()
         return sum(stop - start for tally in tallies for start, stop in tally.done)
 
     def end_jobs(self):

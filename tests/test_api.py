@@ -160,7 +160,7 @@ def test_a_broken_contract_is_named_whatever_the_allowance(simulate, message):
         ({}, "exactly one of tolerance and samples"),
         ({"tolerance": -1}, "^tolerance: is -1, but should be greater than 0"),
         ({"tolerance": np.nan}, "^tolerance: .* finite"),
-        ({"samples": [10, 0]}, "^samples: is 0"),
+        ({"samples": [10, 0]}, "^samples must end in a count"),
         ({"samples": [9] * 4}, "^samples: has 4 entries, but the model has only 3"),
         ({"tolerance": 1, "seed": -1}, "^seed: "),
         ({"tolerance": 1, "ranks_per_sample": [2]}, "^ranks_per_sample: asks for groups of 2"),

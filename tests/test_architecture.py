@@ -10,6 +10,7 @@ LAYERS = [
     {"runs"},
     {"parallel", "store", "models"},
     {"estimators", "fields"},
+    {"readings", "points"},
     {"meshes", "solvers", "tables"},
     {"statistics", "noise"},
     {"model", "machine"},

@@ -27,7 +27,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # Both come before the slow imports, during which BLAS starts threads and signals may arrive.
     if not thread_count_is_set():
         os.environ.update(ONE_THREAD)
-    with StopSignals() if options.command == "run" else nullcontext() as options.signals:
+    samples = options.command in ("run", "check")
+    with StopSignals() if samples else nullcontext() as options.signals:
         try:
             return int(importlib.import_module(f"mlmc_hpc.cli.{options.command}").main(options))
         except (InputError, RunError) as error:
@@ -55,16 +56,17 @@ def _parser() -> argparse.ArgumentParser:
         return added
 
     run = command("run", "run a study, or resume or extend its run")
+    check = command("check", "test a study's levels: their rates, coupling and saving")
     sample = command("sample", "rerun one named sample serially, as for a debugger")
     status = command("status", "show a run file, also while its job is running")
     plan = command("plan", "predict the time and cost of a larger run from a pilot run")
     command("doctor", "check MPI, PETSc, HDF5, threads and caches")
 
-    for each in (run, sample):
+    for each in (run, check, sample):
         each.add_argument("study", type=Path, metavar="STUDY.toml")
     for each in (status, plan):
         each.add_argument("run_file", type=Path, metavar="RUN.h5")
-    for each in (run, sample, plan):
+    for each in (run, check, sample, plan):
         each.add_argument(
             "--set",
             action="extend",
@@ -78,6 +80,11 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--time-limit", metavar="TIME", help="stop after these seconds, or H:MM:SS")
     sample.add_argument("--level", type=int, required=True)
     sample.add_argument("--index", type=int, required=True)
+    sample.add_argument("--alone", action="store_true", help="a sample without a coarse partner")
+    check.add_argument("--output", type=Path, metavar="RUN.h5", help="keep the samples in a file")
+    check.add_argument("--time-limit", metavar="TIME", help="stop after these seconds, or H:MM:SS")
+    check.add_argument("--levels", type=int, help="how many; default: 5")
+    check.add_argument("--samples", type=int, help="on every level; default: 2,000 down to 125")
     plan.add_argument("--tolerance", type=float, required=True)
     plan.add_argument("--ranks", type=int, required=True)
     plan.add_argument("--ranks-per-node", type=int, metavar="RANKS", help="default: one node")

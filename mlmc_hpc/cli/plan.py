@@ -1,6 +1,7 @@
 """`mlmc-hpc plan`"""
 
 import argparse
+import itertools
 import json
 import os
 from dataclasses import asdict
@@ -13,7 +14,7 @@ from mlmc_hpc.model import Level, Model
 from mlmc_hpc.report.text import duration, table
 from mlmc_hpc.runs.job import Job
 from mlmc_hpc.runs.planning import Plan, plan
-from mlmc_hpc.runs.settings import Settings
+from mlmc_hpc.runs.settings import ADAPTIVE_GOALS, Settings
 from mlmc_hpc.store import runfile
 from mlmc_hpc.study.build import build_job
 from mlmc_hpc.study.reader import override
@@ -33,11 +34,25 @@ def main(options: argparse.Namespace) -> int:
         if not assignment.startswith(("estimator.max_level", "parallel.")):
             raise InputError(f"--set {assignment}: a plan takes estimator.max_level and parallel.*")
     pilot = runfile.read(options.run_file)
+    goal = pilot.study["estimator"]
+    if goal["method"] != "mlmc" or pilot.study["statistics"] or pilot.model["meshes"]:
+        raise InputError(
+            'a plan needs a pilot with method = "mlmc", and without statistics or whole fields'
+        )
+    for key in ADAPTIVE_GOALS:
+        goal.pop(key, None)
     document = override(pilot.study, [f"estimator.tolerance={options.tolerance}", *options.set])
     nodes = [range(first, min(first + per_node, ranks)) for first in range(0, ranks, per_node)]
-    costs = [level["cost"] for level in pilot.result["levels"]]
+    tallies = [
+        pilot.tallies[n] for n in itertools.takewhile(pilot.tallies.__contains__, itertools.count())
+    ]
+    levels = [*pilot.result["levels"], *pilot.result["probes"]]
+    by_level = {
+        each["level"]: each["cost"] for each in levels if each["paired"] or not each["level"]
+    }
+    costs = [by_level[level] for level in range(len(tallies))]
     memory = node_memory() / min(ranks, os.cpu_count() or 1)
-    result = plan(_job(document, pilot.model), pilot.tallies, costs, nodes, memory)
+    result = plan(_job(document, pilot.model), tallies, costs, nodes, memory)
     print(json.dumps({"simulated": True, **asdict(result)}) if options.json else _report(result))
     return 0
 
@@ -57,6 +72,7 @@ class _Recorded(Model):
     def __init__(self, traits: dict[str, Any]) -> None:
         self.levels, self.parallel = traits["levels"], traits["parallel"]
         self.resolved_level = traits["resolved_level"]
+        self.refinement = traits["refinement"]
 
     def build(self, level: int, comm: object) -> Level:
         raise TypeError("a plan takes no samples")

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from typing import TextIO
 
 from mlmc_hpc.cli import complain
 from mlmc_hpc.cli.output import reserve_stdout, show
@@ -14,15 +15,20 @@ from mlmc_hpc.parallel.world import World
 from mlmc_hpc.report.progress import progress_on
 from mlmc_hpc.report.text import printable
 from mlmc_hpc.runs.execute import Outcome, execute
+from mlmc_hpc.runs.job import Job
 from mlmc_hpc.runs.result import Result
 from mlmc_hpc.study.build import build_job
 from mlmc_hpc.study.reader import read_study
 
+Show = Callable[[Result, bool, TextIO], None]
 
-def main(options: argparse.Namespace) -> int:
+
+def main(
+    options: argparse.Namespace, adapt: Callable[[Job], Job] = lambda job: job, show: Show = show
+) -> int:
     world = World.detect()
     options.signals.install()
-    terminal = _Terminal(world, options.json)
+    terminal = _Terminal(world, options.json, show)
     overrides = options.set + [f"run.time_limit={options.time_limit}"] * bool(options.time_limit)
     sample_command = ["mlmc-hpc", "sample", str(options.study)]
     sample_command += [word for each in options.set for word in ("--set", each)]
@@ -34,7 +40,7 @@ def main(options: argparse.Namespace) -> int:
                 output=options.output or options.study.with_suffix(".h5"),
                 sample_command=shlex.join(sample_command),
             )
-            outcome = execute(job, world, options.signals, terminal, options.began)
+            outcome = execute(adapt(job), world, options.signals, terminal, options.began)
         except (InputError, RunError) as error:
             status = complain(error, aloud=world.rank == 0)
         else:
@@ -51,8 +57,8 @@ class _Terminal:
 
     owns_process = True
 
-    def __init__(self, world: World, as_json: bool) -> None:
-        self._world, self._as_json = world, as_json
+    def __init__(self, world: World, as_json: bool, show: Show) -> None:
+        self._world, self._as_json, self._show = world, as_json, show
         self._noted: set[str] = set()
         self._answer = reserve_stdout()
         self._progress = progress_on(sys.stderr) if world.rank == 0 else None
@@ -74,7 +80,7 @@ class _Terminal:
                 self._progress.close()
         if not ending.error or (self._as_json and isinstance(ending.error, RunError)):
             with suppress(BrokenPipeError):
-                show(result, self._as_json, self._answer)
+                self._show(result, self._as_json, self._answer)
         if ending.error:
             _say(f"error: {ending.error}")
         elif ending.reason:

@@ -7,12 +7,15 @@ import numpy as np
 
 from mlmc_hpc.cli.output import reserve_stdout
 from mlmc_hpc.errors import InputError, RunError
-from mlmc_hpc.parallel.sampler import evaluate, name_non_finite
+from mlmc_hpc.estimators.base import MOST_SAMPLES
+from mlmc_hpc.parallel.batch import Batch
 from mlmc_hpc.parallel.tasks import Task
 from mlmc_hpc.parallel.world import World
+from mlmc_hpc.points.inputs import Inputs
 from mlmc_hpc.report.text import printable, table
+from mlmc_hpc.runs.choices import recipe_for
 from mlmc_hpc.runs.result import to_json
-from mlmc_hpc.runs.settings import MOST_LEVELS, MOST_SAMPLES
+from mlmc_hpc.runs.settings import MOST_LEVELS
 from mlmc_hpc.runs.sizing import require_memory_alone
 from mlmc_hpc.statistics.tally import COARSE, DIFFERENCE, FINE
 from mlmc_hpc.study.build import build_job
@@ -33,13 +36,19 @@ def main(options: argparse.Namespace) -> int:
     require_memory_alone(job, level, world.size)
     world.everywhere(lambda: job.start_up([world.size], world.rank == 0))
 
+    recipe, term = recipe_for(job), -level if options.alone else level
     with world.aborting_on_error():
         built = job.model.build(level, world.comm)
-        layout, values = evaluate(built, job.settings.seed, Task(level, index, index + 1))
+        inputs, task = Inputs(recipe.points, term, built), Task(term, index, index + 1)
+        batch = Batch.run(built, inputs, task, recipe.requests.solutions)
+        batch.complete(built, world.comm.allreduce if world.comm else np.asarray)
         built.close()
     if world.rank:
         return 0
-    rows = {"fine": FINE, "coarse": COARSE, "difference": DIFFERENCE} if level else {"fine": FINE}
+    layout, values = batch.layout, batch.samples
+    rows = (
+        {"fine": FINE, "coarse": COARSE, "difference": DIFFERENCE} if term > 0 else {"fine": FINE}
+    )
     outputs = {title: layout.split(values[row, :, 0]) for title, row in rows.items()}
     if options.json:
         text = json.dumps({"level": level, "index": index, **to_json(outputs)})
@@ -51,5 +60,5 @@ def main(options: argparse.Namespace) -> int:
         text = table(["quantity", *rows], lines)
     print(text, file=answer, flush=True)
     if not np.isfinite(values).all():
-        raise RunError(name_non_finite(layout, values[..., 0], level))
+        raise RunError(batch.fault(0))
     return 0

@@ -1,8 +1,76 @@
-"""The cheapest sample counts for a variance budget."""
+"""The cheapest sample counts for a variance budget, for random and for quasi-random points."""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
+from mlmc_hpc.estimators.base import MOST_SAMPLES
+from mlmc_hpc.statistics.ranges import rung_above
+
 QUICKNESS_PRICE = 1.02
+PILOT = (128, 64, 32, 16, 16, 8)  # the least samples by level; the last entry repeats
+PILOT_POINTS = (8, 4, 2, 1)  # the same, in points of each randomisation
+# A rule's variance is planned to fall like N^(−1.5): Monte Carlo has 1, and the best rules 2.
+QUASI_RATE = 1.5
+
+
+class Allocation(Protocol):
+    @property
+    def growth(self) -> float:
+        """The most that a count grows before the variances are looked at again."""
+
+    def pilot(self, level: int) -> int: ...
+
+    def counts(
+        self, variances: np.ndarray, costs: np.ndarray, budget: np.ndarray, done: np.ndarray
+    ) -> np.ndarray:
+        """For Σ V / N ≤ budget, where V [level, component] was found with `done` samples."""
+
+    def target(self, wanted: float, done: int = 0, failed: int = 0) -> int:
+        """The next count to take stock at, for more successful samples than are `done`."""
+
+
+class Independent:
+    growth = 8
+
+    def pilot(self, level: int) -> int:
+        return PILOT[min(level, len(PILOT) - 1)]
+
+    def counts(
+        self, variances: np.ndarray, costs: np.ndarray, budget: np.ndarray, done: np.ndarray
+    ) -> np.ndarray:
+        return quick_counts(variances, costs, budget, done)
+
+    def target(self, wanted: float, done: int = 0, failed: int = 0) -> int:
+        return rung_above(math.ceil(min(wanted, MOST_SAMPLES)) + failed)
+
+
+@dataclass(frozen=True)
+class Doubling:
+    """A rule is good at powers of two, so the level where that pays best doubles its points."""
+
+    shifts: int
+    growth = 2
+
+    def pilot(self, level: int) -> int:
+        return self.shifts * PILOT_POINTS[min(level, len(PILOT_POINTS) - 1)]
+
+    def counts(
+        self, variances: np.ndarray, costs: np.ndarray, budget: np.ndarray, done: np.ndarray
+    ) -> np.ndarray:
+        counts, parts = done.copy(), np.nan_to_num(variances / done[:, None] / budget)
+        while (shares := parts.sum(axis=0)).max() > 1 and counts.max() < MOST_SAMPLES:
+            level = np.argmax(parts[:, shares.argmax()] / (counts * costs))
+            counts[level] *= 2
+            parts[level] /= 2**QUASI_RATE
+        return counts
+
+    def target(self, wanted: float, done: int = 0, failed: int = 0) -> int:
+        # Failed points are part of the rule, so only a doubling makes up for them.
+        points = math.ceil(max(min(wanted, MOST_SAMPLES), done + failed + 1) / self.shifts)
+        return self.shifts << (points - 1).bit_length()
 
 
 def optimal_counts(

@@ -1,18 +1,50 @@
 """What every estimator is given, and what it answers."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from mlmc_hpc.statistics.moments import Moments
+from mlmc_hpc.statistics.evidence import Evidence
+from mlmc_hpc.statistics.terms import Telescope
+
+MOST_SAMPLES = 2**50
 
 
-class LevelData(NamedTuple):
-    difference: Moments  # of Y = Q(level) − Q(level − 1), with one entry per component
-    cost: float  # of one sample of Y
-    failed: int = 0
+class Hierarchy(NamedTuple):
+    """What an estimator knows of a model's levels, and the finest that it may ask for."""
+
+    max_level: int
+    levels: int | None = None
+    resolved_level: int = 0
+    refinement: float = 2
+
+
+class Budget(NamedTuple):
+    """In seconds of the whole job."""
+
+    left: float
+    total: float
+    ranks: int
+
+
+@dataclass(frozen=True)
+class Standing:
+    """A run so far. Counts are by term. There is no evidence until the base has a sample."""
+
+    telescope: Telescope
+    evidence: Evidence | None = None
+    succeeded: Mapping[int, int] = field(default_factory=dict)
+    failed: Mapping[int, int] = field(default_factory=dict)
+    budget: Budget | None = None
+
+
+class Decision(NamedTuple):
+    """The samples to have of each term before the next decision, failed ones included."""
+
+    targets: Mapping[int, int]
+    telescope: Telescope
 
 
 @dataclass(frozen=True)
@@ -22,27 +54,31 @@ class Assessment:
     mean: np.ndarray
     std_error: np.ndarray
     bias: np.ndarray
+    error_bound: np.ndarray  # at the goal's confidence
     alpha: np.ndarray
     beta: np.ndarray
+    tolerance: np.ndarray  # infinite where there is none
+    error: np.ndarray  # what the tolerance applies to: the rmse, or the bound
     gamma: float
 
     @property
     def rmse(self) -> np.ndarray:
         return np.hypot(self.std_error, self.bias)
 
+    @property
+    def misses(self) -> np.ndarray:
+        """A mask. An error that is not known misses any tolerance."""
+        return ~(self.error <= self.tolerance) & np.isfinite(self.tolerance)
+
 
 class Estimator(Protocol):
-    @property
-    def max_level(self) -> int:
-        """The finest level that it may ask for."""
+    def start(self, earlier: Telescope | None, sampled: Collection[int]) -> Telescope:
+        """The terms to begin with, given those of a run that is resumed."""
 
-    def decide(self, levels: Sequence[LevelData]) -> Sequence[int]:
-        """The samples to have on each level before the next decision, failed ones included.
+    def decide(self, standing: Standing) -> Decision:
+        """The run ends when it has these samples already."""
 
-        The run ends when it has them already.
-        """
-
-    def forecast(self, levels: Sequence[LevelData]) -> Sequence[int]:
+    def forecast(self, standing: Standing) -> Mapping[int, int]:
         """Where the counts are likely to end, for ranks that would otherwise wait."""
 
-    def assess(self, levels: Sequence[LevelData]) -> Assessment: ...
+    def assess(self, evidence: Evidence) -> Assessment: ...

@@ -1,4 +1,4 @@
-"""The bias left by the finest level L: the sum of all later means, |E Y_L| / (2^α − 1)."""
+"""The bias left by the finest level L: the sum of all later means, |E Y_L| / (m^α − 1)."""
 
 from typing import NamedTuple
 
@@ -22,19 +22,19 @@ class Bias(NamedTuple):
     alpha: np.ndarray
 
 
-def estimate_bias(means: np.ndarray, errors: np.ndarray) -> Bias:
-    """From the level means and their standard errors, laid out [level, component].
+def estimate_bias(means: np.ndarray, errors: np.ndarray, m: float) -> Bias:
+    """From the means of the differences and their standard errors, laid out [level, component].
 
     The last mean alone may cross zero or drown in its noise, so each of the last three is carried
     forward to L. They are pooled by their precision, unless one is clearly larger than that.
     """
-    if len(means) < 2:
+    if not len(means):
         unknown = np.full(means.shape[1:], np.nan)
         return Bias(unknown, unknown, unknown, unknown)
-    alpha = _cautious_alpha(means, errors)
-    age = np.arange(min(POOLED_LEVELS, len(means) - 1))[::-1, None]
-    sizes = abs(means[-len(age) :]) * 2 ** (-alpha * age)
-    noise = errors[-len(age) :] * 2 ** (-alpha * age)
+    alpha = _cautious_alpha(means, errors, m)
+    age = np.arange(min(POOLED_LEVELS, len(means)))[::-1, None]
+    sizes = abs(means[-len(age) :]) * m ** (-alpha * age)
+    noise = errors[-len(age) :] * m ** (-alpha * age)
 
     scatter = noise**2 + (MISFIT * age * sizes) ** 2
     floor = np.maximum(1e-12 * scatter.max(axis=0), 1e-300)
@@ -46,18 +46,18 @@ def estimate_bias(means: np.ndarray, errors: np.ndarray) -> Bias:
     # Among many components, some stand out by chance.
     chance = np.sqrt(SIGNIFICANT**2 + 2 * np.log(means.shape[1]))
     least = np.maximum(sizes - chance * noise, 0).max(axis=0)
-    tail = 1 / (2**alpha - 1)
+    tail = 1 / (m**alpha - 1)
     return Bias(tail * np.maximum(pooled, least), tail * least, tail * error, alpha)
 
 
-def _cautious_alpha(means: np.ndarray, errors: np.ndarray) -> np.ndarray:
+def _cautious_alpha(means: np.ndarray, errors: np.ndarray, m: float) -> np.ndarray:
     """The fitted α, but above 1 only if steady: means also fall fast as they near a zero."""
-    alpha = fit_alpha(means, errors).with_prior(*ALPHA_PRIOR)
+    alpha = fit_alpha(means, errors, m).with_prior(*ALPHA_PRIOR)
     # The bias is convex in α, so an α that is too high costs more than one too low.
     fitted = alpha.value - CAUTION * alpha.precision**-0.5
-    means = np.where(abs(means) > SIGNIFICANT * errors, means, np.nan)[1:][-STEADY_LEVELS:]
+    means = np.where(abs(means) > SIGNIFICANT * errors, means, np.nan)[-STEADY_LEVELS:]
     with np.errstate(invalid="ignore"):
-        rates = np.log2(means[:-1] / means[1:])
+        rates = np.log(means[:-1] / means[1:]) / np.log(m)
     seen = np.isfinite(rates)
     slowest = rates.min(axis=0, where=seen, initial=np.inf)
     fastest = rates.max(axis=0, where=seen, initial=-np.inf)

@@ -1,6 +1,6 @@
-"""The rates in |E Y| ∝ 2^(−α level), Var Y ∝ 2^(−β level) and cost ∝ 2^(γ level).
+"""The rates in |E Y| ∝ h^α, Var Y ∝ h^β and cost ∝ h^(−γ), where each level divides h by m.
 
-Arrays are laid out [level, component]. Level 0 is not a difference, and takes no part in a fit.
+Arrays are laid out [level, component], and hold differences only.
 """
 
 from typing import NamedTuple
@@ -26,28 +26,29 @@ class Rate(NamedTuple):
         return Rate(weighted / precision, precision)
 
 
-def fit_alpha(means: np.ndarray, errors: np.ndarray) -> Rate:
-    sizes, errors = abs(means[1:]), errors[1:]
+def fit_alpha(means: np.ndarray, errors: np.ndarray, m: float) -> Rate:
+    sizes = abs(means)
     significant = sizes > SIGNIFICANT * errors
-    return _decay(np.where(significant, sizes, 0), errors / np.where(significant, sizes, 1))
+    return _decay(np.where(significant, sizes, 0), errors / np.where(significant, sizes, 1), m)
 
 
-def fit_beta(variances: np.ndarray, counts: np.ndarray) -> Rate:
-    return _decay(variances[1:], np.sqrt(4 / counts[1:, None]))
+def fit_beta(variances: np.ndarray, counts: np.ndarray, m: float) -> Rate:
+    return _decay(variances, np.sqrt(4 / counts[:, None]), m)
 
 
-def fit_gamma(costs: np.ndarray) -> Rate:
-    return _decay(1 / costs[1:, None], np.zeros((1, 1)))
+def fit_gamma(costs: np.ndarray, m: float) -> Rate:
+    return _decay(1 / costs[:, None], np.zeros((1, 1)), m)
 
 
-def _decay(values: np.ndarray, relative_errors: np.ndarray) -> Rate:
-    """Weighted least squares for −log₂(values) against the level, over the positive values."""
+def _decay(values: np.ndarray, relative_errors: np.ndarray, m: float) -> Rate:
+    """Weighted least squares for −log₂(values) against −log₂ h, over the positive values."""
     usable = np.isfinite(values) & (values > 0)
     levels = np.arange(len(values))[:, None]
     misfit = MISFIT * (1 + levels[::-1] / 2)
     weights = np.where(usable, 1 / ((relative_errors / np.log(2)) ** 2 + misfit**2), 0)
     enough = usable.sum(axis=0) > 1
     offsets = levels - (weights * levels).sum(axis=0) / np.where(enough, weights.sum(axis=0), 1)
+    offsets = offsets * np.log2(m)
     precision = np.where(enough, (weights * offsets**2).sum(axis=0), 0)
     slope = (weights * offsets * np.log2(np.where(usable, values, 1))).sum(axis=0)
     return Rate(-slope / np.where(enough, precision, np.nan), precision)

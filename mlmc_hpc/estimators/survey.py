@@ -1,85 +1,151 @@
-"""The statistics of all levels, and what follows from them for levels not yet sampled."""
+"""The statistics of the levels side by side, and what follows for levels not yet sampled."""
 
-from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
-from mlmc_hpc.estimators.base import Assessment, LevelData
+from mlmc_hpc.estimators.base import Hierarchy
 from mlmc_hpc.estimators.bias import ALPHA_PRIOR, Bias, estimate_bias
 from mlmc_hpc.estimators.rates import fit_alpha, fit_beta, fit_gamma
-from mlmc_hpc.statistics.moments import Moments
+from mlmc_hpc.statistics.evidence import Evidence
 
 PRIOR_SAMPLES = 16  # the weight of a variance extrapolated from the level below
 RATE_PRIOR = (1.5, 1)  # the mean and deviation of β and γ, for want of levels to fit
 
 
 class Survey:
-    """Arrays are laid out [level, component]. With `exact_levels`, the last one has no bias."""
+    """Arrays are laid out [row, component]. Row 0 is the base level alone, and then come pairs.
 
-    def __init__(self, levels: Sequence[LevelData], exact_levels: int | None) -> None:
-        self.counts = np.array([level.difference.count for level in levels], float)
-        self.costs = np.array([level.cost for level in levels])
-        self.means = np.array([level.difference.mean for level in levels])
-        self.variances = np.array([level.difference.variance for level in levels])
-        self.beta, self.gamma = fit_beta(self.variances, self.counts), fit_gamma(self.costs)
-        for level in range(1, len(levels)):
-            if self.counts[level] < 2:
-                self.variances[level] = self.variances[level - 1]
+    These are the telescope's and finer ones, and coarser ones to make `depth` for the bias.
+    """
+
+    def __init__(self, evidence: Evidence, hierarchy: Hierarchy, depth: int) -> None:
+        self.evidence, self.telescope = evidence, evidence.telescope
+        self._m, self._exact_levels = hierarchy.refinement, hierarchy.levels
+        self.terms = [-self.telescope.base, *_pairs(evidence, depth)]
+        self.finest = abs(self.terms[-1])
+        self.weights = np.array([self.telescope.weights.get(term, 0) for term in self.terms])
+        self.counts = np.array([evidence.efforts[term].samples for term in self.terms], float)
+        self.costs = np.array([evidence.efforts[term].cost for term in self.terms])
+        spreads = zip(*(evidence.terms[term].difference for term in self.terms), strict=True)
+        self.means, self.variances, self._dof, self.scatters, kurtoses = map(np.array, spreads)
+
+        self.beta = fit_beta(self.scatters[1:], self.counts[1:], self._m)
+        self.gamma = fit_gamma(self.costs[1:], self._m)
+        for row in range(1, len(self.terms)):
+            if self.counts[row] < 2:
+                self.variances[row] = self.variances[row - 1]
         self.errors = np.sqrt(self.variances / self.counts[:, None])
-        self._variance_ratio = 2 ** -np.clip(self.beta.with_prior(*RATE_PRIOR).value, 0, None)
-        self._cost_ratio = 2 ** max(self.gamma.with_prior(*RATE_PRIOR).value[0], 0)
-        self.cautious_variances = self._cautious([level.difference.kurtosis for level in levels])
+        self._variance_ratio = self._m ** -np.clip(self.beta.with_prior(*RATE_PRIOR).value, 0, None)
+        self.cost_ratio = self._m ** max(self.gamma.with_prior(*RATE_PRIOR).value[0], 0)
+        self.cautious_variances = self._cautious()
+        self._cautious_errors = np.sqrt(self.cautious_variances / self.counts[:, None])
+        self._allow_for_rare_jumps(kurtoses[0])
 
-        self.bias = estimate_bias(self.means, np.sqrt(self.cautious_variances.T / self.counts).T)
-        if len(levels) == exact_levels:
-            self.bias = Bias(*np.zeros((4, self.means.shape[1])))
-        self._allow_for_rare_jumps(levels[0].difference)
+    @cached_property
+    def tail(self) -> Bias:
+        """The bias of the finest level; with extrapolation, that of the extrapolated values."""
+        means, errors = self.means[1:], self._cautious_errors[1:]
+        if self.finest + 1 == self._exact_levels:
+            return Bias(*np.zeros((4, means.shape[1])))
+        if extra := self.telescope.extrapolation:
+            means = (1 + extra) * means[1:] - extra * means[:-1]
+            errors = np.hypot((1 + extra) * errors[1:], extra * errors[:-1])
+        return estimate_bias(means, errors, self._m)
 
-    def _allow_for_rare_jumps(self, coarsest: Moments) -> None:
+    def bias(self, level: int) -> Bias:
+        """Of any level from the one below the first pair on."""
+        likely, least, noise, alpha = self.tail
+        if level >= self.finest:
+            decay = self._m ** (-alpha * (level - self.finest))
+            return Bias(decay * likely, decay * least, decay * noise, alpha)
+        rows = slice(level - self.finest, None)
+        gap, error = (
+            self.means[rows].sum(axis=0),
+            np.linalg.norm(self._cautious_errors[rows], axis=0),
+        )
+        least = least + np.maximum(abs(gap) - 2 * error, 0)
+        return Bias(likely + np.hypot(gap, error), least, np.hypot(noise, error), alpha)
+
+    @property
+    def alpha(self) -> np.ndarray:
+        return fit_alpha(self.means[1:], self.errors[1:], self._m).value
+
+    @property
+    def variance(self) -> np.ndarray:
+        """Of the estimate."""
+        return self._parts(self.variances).sum(axis=0)
+
+    @property
+    def cautious_variance(self) -> np.ndarray:
+        return self._parts(self.cautious_variances).sum(axis=0)
+
+    @property
+    def dof(self) -> np.ndarray:
+        """Of the estimate's variance, by Welch and Satterthwaite's formula."""
+        with np.errstate(invalid="ignore"):
+            shares = self._parts(self.variances) / self.variance
+            return np.nan_to_num(1 / (shares**2 / self._dof).sum(axis=0), nan=1e9)
+
+    def _parts(self, variances: np.ndarray) -> np.ndarray:
+        used = self.weights[:, None] != 0
+        return np.where(used, variances, 0) * (self.weights**2 / self.counts)[:, None]
+
+    def _allow_for_rare_jumps(self, kurtosis: np.ndarray) -> None:
         """N differences that are all zero, as of an indicator, may hide a jump once in N.
 
-        Its square is taken to be m₄ / m₂ of level 0, which is 1 for a rare event.
+        Its square is taken to be m₄ / m₂ of the base level, which is 1 for a rare event.
         """
-        jump = np.nan_to_num(coarsest.kurtosis * coarsest.variance, posinf=0)
-        unseen = (self.means == 0) & (self.variances == 0)
+        jump = np.nan_to_num(kurtosis * self.scatters[0], posinf=0)
+        unseen = (self.means == 0) & (self.scatters == 0)
         floor = np.where(unseen, jump / self.counts[:, None], 0)
         self.cautious_variances = np.maximum(self.cautious_variances, floor)
 
-    def _cautious(self, kurtoses: Sequence[np.ndarray]) -> np.ndarray:
+    def _cautious(self) -> np.ndarray:
         """Variances to plan with: few samples tend to miss the tail, and so to fall short.
 
         Each is raised by its own standard error, and towards what the level below predicts.
         """
-        excess = np.nan_to_num(np.maximum(np.array(kurtoses) - 1, 2), nan=2, posinf=2)
-        variances = self.variances * (1 + np.sqrt(excess / self.counts[:, None]))
-        for level in range(2, len(variances)):
-            shortfall = np.maximum(
-                variances[level - 1] * self._variance_ratio - variances[level], 0
-            )
-            variances[level] += shortfall * PRIOR_SAMPLES / (PRIOR_SAMPLES + self.counts[level])
+        variances = self.variances * (1 + np.sqrt(2 / self._dof))
+        for row in range(2, len(variances)):
+            # A level that is left out may be far off, and then predicts nothing.
+            below = np.minimum(variances[row - 1], 4 * self.scatters[0])
+            below = variances[row - 1] if self.weights[row - 1] else below
+            shortfall = np.maximum(below * self._variance_ratio - variances[row], 0)
+            variances[row] += shortfall * PRIOR_SAMPLES / (PRIOR_SAMPLES + self.counts[row])
         return variances
 
+    def cost_alone(self, level: int) -> float:
+        """Of a sample without its partner."""
+        if known := self.evidence.efforts.get(-level):
+            return known.cost
+        pair = self.costs[-1] * self.cost_ratio ** (level - self.finest)
+        if known := self.evidence.efforts.get(level):
+            pair = known.cost
+        return float(pair / (1 + 1 / self.cost_ratio))
+
     def extended_costs(self, extra: int) -> np.ndarray:
-        return _extend(self.costs, self.costs[-1], self._cost_ratio, extra)
+        return _extend(self.costs, self.costs[-1], self.cost_ratio, extra)
 
     def extended_variances(self, variances: np.ndarray, extra: int) -> np.ndarray:
         return _extend(variances, variances[-1], self._variance_ratio, extra)
 
     def extended_means(self, extra: int) -> np.ndarray:
         """A forecast, so with the likeliest α and not the cautious one of the bias."""
-        alpha = fit_alpha(self.means, self.errors).with_prior(*ALPHA_PRIOR).value
-        last = np.copysign(self.bias.likely * (2**self.bias.alpha - 1), self.means[-1])
-        return _extend(self.means, last, 2 ** -np.maximum(alpha, self.bias.alpha), extra)
+        alpha = fit_alpha(self.means[1:], self.errors[1:], self._m).with_prior(*ALPHA_PRIOR).value
+        last = np.copysign(self.tail.likely * (self._m**self.tail.alpha - 1), self.means[-1])
+        return _extend(self.means, last, self._m ** -np.maximum(alpha, self.tail.alpha), extra)
 
-    def assessment(self) -> Assessment:
-        return Assessment(
-            mean=self.means.sum(axis=0),
-            std_error=np.sqrt((self.errors**2).sum(axis=0)),
-            bias=self.bias.likely,
-            alpha=fit_alpha(self.means, self.errors).value,
-            beta=self.beta.value,
-            gamma=float(self.gamma.value[0]),
-        )
+
+def _pairs(evidence: Evidence, depth: int) -> range:
+    base, finest = evidence.telescope.base, evidence.telescope.top
+    # Pairs beyond the telescope tell its bias, but not that of an extrapolation.
+    while finest + 1 in evidence.terms and not evidence.telescope.extrapolation:
+        finest += 1
+    below = finest
+    while below > max(min(base, finest - depth), 0) and below in evidence.terms:
+        below -= 1
+    return range(below + 1, finest + 1)
 
 
 def _extend(

@@ -30,6 +30,9 @@ class Sampler(ABC):
     def sample(self, xi: np.ndarray) -> Iterator[Any]:
         """The values, of shape (batch, points); then the coarse partner's. Collective."""
 
+    def important_inputs(self, count: int) -> np.ndarray:
+        return np.arange(count)
+
     def close(self) -> None:  # noqa: B027 (optional)
         """Collective."""
 
@@ -98,6 +101,16 @@ class Combined(Sampler):
         streams = [part.sample(xi[:, columns]) for part, columns in shares]
         for step in self._steps:
             yield step(*(next(stream) for stream in streams))
+
+    def important_inputs(self, count: int) -> np.ndarray:
+        """The parts take turns."""
+        firsts = np.cumsum([0, *(part.inputs for part in self._parts)])
+        orders = [part.important_inputs(min(count, part.inputs)) for part in self._parts]
+        turns = np.concatenate([np.arange(len(order)) for order in orders])
+        inputs = np.concatenate(
+            [first + order for first, order in zip(firsts, orders, strict=False)]
+        )
+        return inputs[np.argsort(turns, kind="stable")[:count]]
 
     def close(self) -> None:
         for part in self._parts:

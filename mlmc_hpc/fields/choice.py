@@ -53,4 +53,4 @@ def gaussian_field(
     )
     if separable and not (kriging or covariance.angle or domain.contains):
         basis = SeparableExponential(covariance, domain)
-    return "kl", Expansion(basis, terms or DEFAULT_TERMS)
+    return "kl", Expansion(basis, terms or DEFAULT_TERMS, refinement=domain.refinement)

@@ -42,7 +42,8 @@ class Circulant(Field):
             Interpolation(self._lattice.axes(level - down), self._covariance.along_axes(each))
             for down, each in enumerate(points)
         ]
-        return _CirculantSampler(self._on_unit_box, self._lattice.refined(level), interpolations)
+        cells, stride = self._lattice.refined(level), self._lattice.refinement
+        return _CirculantSampler(self._on_unit_box, cells, stride, interpolations)
 
     def memory(self, load: Load) -> float:
         nodes = math.prod(count + 1 for count in self._lattice.refined(load.level))
@@ -57,10 +58,15 @@ class _CirculantSampler(Sampler):
     """
 
     def __init__(
-        self, covariance: Covariance, cells: tuple[int, ...], to_points: Sequence[Interpolation]
+        self,
+        covariance: Covariance,
+        cells: tuple[int, ...],
+        stride: int,
+        to_points: Sequence[Interpolation],
     ) -> None:
         embedding = embed(covariance, cells, _ROOM_TO_GROW)
         self.inputs, self._to_points = math.prod(embedding.shape), to_points
+        self._stride = stride
         self._points = [count + 1 for count in cells]
         self._amplitudes = embedding.unfold(
             np.sqrt(covariance.variance / self.inputs * embedding.eigenvalues)
@@ -71,13 +77,19 @@ class _CirculantSampler(Sampler):
         ]
 
     def sample(self, xi: np.ndarray) -> Iterator[np.ndarray]:
-        """The fine field is exact, so every other vertex of it is an exact coarse field."""
+        """The fine field is exact, so the coarse grid's vertices hold an exact coarse field."""
         field = xi.reshape(-1, *self._amplitudes.shape) * self._amplitudes
         for axis in reversed(range(1, field.ndim)):
             field = self._transform(field, axis)
         for interpolate in self._to_points:
             yield interpolate(field)
-            field = field[:, *[slice(None, None, 2)] * len(self._points)]
+            field = field[:, *[slice(None, None, self._stride)] * len(self._points)]
+
+    def important_inputs(self, count: int) -> np.ndarray:
+        """By falling eigenvalue; rounded, so that ties fall the same way on every machine."""
+        sizes = (self._amplitudes.ravel() / self._amplitudes.max()).round(9)
+        large = np.flatnonzero(sizes >= np.partition(sizes, -count)[-count])
+        return large[np.argsort(-sizes[large], kind="stable")[:count]]
 
     def _transform(self, values: np.ndarray, axis: int) -> np.ndarray:
         before, size, after = values.shape[:axis], values.shape[axis], values.shape[axis + 1 :]

@@ -34,11 +34,12 @@ class Basis(Protocol):
 
 @dataclass(frozen=True)
 class Expansion(Field):
-    """`terms` is a count that doubles with each level, or counts by level whose last repeats."""
+    """`terms` is a count that grows by `refinement`, or counts by level whose last repeats."""
 
     basis: Basis
     terms: int | Sequence[int]
     law: Function = np.asarray
+    refinement: int = 2
 
     def build(self, level: int, points: Points, comm: Intracomm | None) -> Sampler:
         counts = tuple(map(self._count, range(level + 1)))
@@ -62,5 +63,5 @@ class Expansion(Field):
 
     def _count(self, level: int) -> int:
         if isinstance(self.terms, int):
-            return self.terms << level
+            return int(self.terms * self.refinement**level)
         return self.terms[min(level, len(self.terms) - 1)]

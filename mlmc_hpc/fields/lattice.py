@@ -22,6 +22,7 @@ class Domain:
     upper: np.ndarray
     spacing: np.ndarray
     contains: Callable[[np.ndarray], np.ndarray] | None = None
+    refinement: int = 2
 
     @property
     def corners(self) -> np.ndarray:
@@ -40,19 +41,19 @@ class Domain:
             below, above = (np.maximum(np.ceil(gap / spacing), 0) for gap in gaps)
             lower, upper = lower - below * spacing, upper + above * spacing
             cells += below + above
-        return Lattice(lower, upper, tuple(map(int, cells)))
+        return Lattice(lower, upper, tuple(map(int, cells)), self.refinement)
 
     def resolved_level(self, covariance: Covariance) -> int:
         """Coarser grids all see white noise, and agree with each other on a wrong answer."""
         lattice = self.lattice(covariance)
         spacing = lattice.extent / lattice.cells
-        return resolving_level(spacing, np.array(covariance.lengths)) if covariance.variance else 0
+        lengths = np.array(covariance.lengths)
+        return self.resolving_level(spacing, lengths) if covariance.variance else 0
 
-
-def resolving_level(spacing: np.ndarray, lengths: np.ndarray) -> int:
-    """The first level with a few cells in each length, for cells of `spacing` on level 0."""
-    excess = _CELLS_PER_LENGTH * spacing / np.maximum(lengths, 1e-12)
-    return math.ceil(math.log2(excess.max(initial=1)))
+    def resolving_level(self, spacing: np.ndarray, lengths: np.ndarray) -> int:
+        """The first level with a few cells in each length, for cells of `spacing` on level 0."""
+        excess = _CELLS_PER_LENGTH * spacing / np.maximum(lengths, 1e-12)
+        return math.ceil(math.log2(excess.max(initial=1)) / math.log2(self.refinement))
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,13 +63,14 @@ class Lattice:
     lower: np.ndarray
     upper: np.ndarray
     cells: tuple[int, ...]
+    refinement: int = 2
 
     @property
     def extent(self) -> np.ndarray:
         return self.upper - self.lower
 
     def refined(self, level: int) -> tuple[int, ...]:
-        return tuple(count << level for count in self.cells)
+        return tuple(count * self.refinement**level for count in self.cells)
 
     def axes(self, level: int) -> list[np.ndarray]:
         ends = zip(self.lower, self.upper, self.refined(level), strict=True)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mlmc_hpc.errors import InputError, ModelError
-from mlmc_hpc.model import Level, Model, Outputs
+from mlmc_hpc.model import Level, MeshOfLevel, Model, Outputs
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -31,6 +31,8 @@ class FunctionModel(Model):
                 one answer; without it sample counts follow measured time.
     coarsen     `coarsen(level, xi)` gives the inputs of the partner on level − 1, which must again
                 be independent standard normals. By default they are the leading inputs.
+    refinement  the factor by which each level divides the mesh width or time step
+    meshes      for outputs that are whole fields, by name: `mesh(level)` gives points and simplices
     """
 
     def __init__(
@@ -42,6 +44,8 @@ class FunctionModel(Model):
         levels: int | None = None,
         work: Callable[[int], float] | None = None,
         coarsen: Callable[[int, np.ndarray], np.ndarray] | None = None,
+        refinement: float = 2,
+        meshes: Mapping[str, MeshOfLevel] | None = None,
     ) -> None:
         for name, function in (("simulate", simulate), ("work", work), ("coarsen", coarsen)):
             if not callable(function) and (function is not None or name == "simulate"):
@@ -49,6 +53,11 @@ class FunctionModel(Model):
         self._simulate, self._inputs, self._vectorized = simulate, inputs, vectorized
         self._work, self._coarsen = work, coarsen
         self.levels = None if levels is None else _count("levels", levels)
+        if isinstance(refinement, bool) or not isinstance(refinement, numbers.Real):
+            raise InputError(f"refinement: must be a number above 1, not {refinement!r}")
+        if not (isinstance(meshes or {}, Mapping) and all(map(callable, (meshes or {}).values()))):
+            raise InputError("meshes: must map the name of an output to a function of the level")
+        self.refinement, self.meshes = float(refinement), dict(meshes or {})
         self._input_count(0)
 
     def build(self, level: int, comm: Intracomm | None) -> Level:

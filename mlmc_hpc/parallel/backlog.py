@@ -1,7 +1,7 @@
 """The samples that nobody has been given yet: who should take them, and in tasks of what size."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from mlmc_hpc.parallel.groups import Group
 from mlmc_hpc.parallel.tasks import SHORTEST_TASK, LevelQueue, Task
@@ -24,24 +24,25 @@ class Backlog:
         # On many ranks, tasks must be long enough to keep the coordinator mostly idle.
         self._longest = max(10 * ranks * MESSAGE_SECONDS, longest_task)
         self._queues: list[LevelQueue] = []
+        self._by_term: dict[int, LevelQueue] = {}
         self._review()
 
-    def update(self, tallies: Sequence[Tally], forecast: Sequence[int]) -> None:
-        for level, tally in enumerate(tallies):
-            if level == len(self._queues):
-                self._queues.append(
-                    LevelQueue(level, self._sizes[level], Ranges(tally.done), tally.repeat)
-                )
-            queue = self._queues[level]
+    def update(self, tallies: Mapping[int, Tally], forecast: Mapping[int, int]) -> None:
+        for term, tally in tallies.items():
+            if term not in self._by_term:
+                queue = LevelQueue(term, self._sizes[abs(term)], Ranges(tally.done), tally.repeat)
+                self._by_term[term] = queue
+                self._queues.append(queue)
+            queue = self._by_term[term]
             if not queue.crew:  # a new target may have given up samples that ran ahead
                 queue.issued = Ranges(tally.done)
             queue.target = tally.target
-            queue.forecast = forecast[level] if level < len(forecast) else 0
+            queue.forecast = forecast.get(term, 0)
         self._review()
 
     def finish(self, task: Task, segment: Segment) -> bool:
         """Whether there may now be work for groups that found none."""
-        queue = self._queues[task.level]
+        queue = self._by_term[task.term]
         queue.crew -= 1
         queue.issued.remove(segment.stop, task.stop)
         queue.timing += segment.timing
@@ -96,7 +97,7 @@ class Backlog:
         """The longest samples that are short of groups; or else what needs the least building."""
         if repeats := [queue for queue in queues if queue.repeat]:
             return repeats[0]
-        queues.sort(key=lambda queue: (queue.seconds, queue.level), reverse=True)
+        queues.sort(key=lambda queue: (queue.seconds, abs(queue.term)), reverse=True)
         built = [queue for queue in queues if queue.is_ready_on(group)]
         new = [queue for queue in queues if queue not in built and queue.build_seconds <= within]
         needy = [q for q in queues if q.crew < q.crew_needed and (q in built or q in new)]

@@ -3,7 +3,7 @@
 import math
 import signal
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import NamedTuple, Protocol
 
 from mlmc_hpc.errors import InputError, RunError, as_ours
@@ -30,7 +30,7 @@ class Client(Protocol):
 
     def record(self, segment: Segment) -> None: ...
 
-    def advance(self) -> tuple[Sequence[Tally], Sequence[int]] | Ending | None:
+    def advance(self) -> tuple[Mapping[int, Tally], Mapping[int, int]] | Ending | None:
         """New targets and forecasts, the end of the run, or None if nothing has changed."""
 
     def tick(self) -> None: ...

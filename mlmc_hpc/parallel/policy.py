@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from mlmc_hpc.parallel.backlog import LONGEST_TASK, Backlog
 from mlmc_hpc.parallel.groups import Group
@@ -28,7 +28,7 @@ class Policy:
         self._claimed: defaultdict[int, dict[Group, None]] = defaultdict(dict)
         self._to_fill: list[Group] = []
 
-    def demand(self, tallies: Sequence[Tally], forecast: Sequence[int]) -> None:
+    def demand(self, tallies: Mapping[int, Tally], forecast: Mapping[int, int]) -> None:
         self._backlog.update(tallies, forecast)
         self._to_fill = self._outermost[::-1]
 

@@ -1,116 +1,115 @@
-"""From a range of sample names to its moments: noise, the model, and the failures set apart."""
+"""From a range of sample names to its statistics: inputs, the model, and failures set apart."""
 
 import time
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from mlmc_hpc.errors import ModelError
-from mlmc_hpc.model import Level, Model
-from mlmc_hpc.noise import partial_inputs, sample_inputs
+from mlmc_hpc.model import Model
+from mlmc_hpc.parallel.batch import Batch
 from mlmc_hpc.parallel.tasks import Task
 from mlmc_hpc.parallel.team import Team, Trouble
-from mlmc_hpc.statistics.layout import Layout
-from mlmc_hpc.statistics.moments import Moments
-from mlmc_hpc.statistics.tally import COARSE, DIFFERENCE, FINE, Segment, Timing, Witness
+from mlmc_hpc.points.inputs import Inputs, Points
+from mlmc_hpc.statistics.replicates import Replicates, Sums
+from mlmc_hpc.statistics.requests import Requests
+from mlmc_hpc.statistics.tally import FINE, Segment, Timing
+from mlmc_hpc.statistics.terms import name_of
 
 
-def evaluate(built: Level, seed: int, task: Task) -> tuple[Layout, np.ndarray]:
-    """The values of one batch, with shape (3, components, batch): difference, fine and coarse."""
-    if built.local_inputs is None:
-        xi = sample_inputs(seed, *task, built.inputs)
-    else:
-        xi = partial_inputs(seed, *task, built.inputs, built.local_inputs)
-    fine, coarse = built.evaluate_pair(xi) if task.level else (built.evaluate(xi), None)
-    layout = Layout.of(fine, len(xi))
-    joined = layout.join(fine)
-    values = np.zeros((3, *joined.shape))
-    values[FINE] = joined
-    if coarse is not None:
-        Layout.of(coarse, len(xi)).require_same(layout, task.level)
-        values[COARSE] = layout.join(coarse)
-    with np.errstate(invalid="ignore", over="ignore"):
-        np.subtract(values[FINE], values[COARSE], out=values[DIFFERENCE])
-    return layout, values
+@dataclass(frozen=True)
+class Recipe:
+    """All that a rank needs to take samples, besides the model."""
 
-
-def name_non_finite(layout: Layout, sample: np.ndarray, level: int) -> str:
-    """What is wrong with one sample's values, of shape (3, components)."""
-    for row, on_level in ((FINE, level), (COARSE, level - 1)):
-        for name, values in layout.split(sample[row]).items():
-            if (bad := values[~np.isfinite(values)]).size:
-                return f"output {name!r} is {bad[0]} on level {on_level}"
-    return "the difference between the levels overflows"
+    points: Points
+    requests: Requests = field(default_factory=Requests)
+    max_failures: int = 0
 
 
 class Sampler:
     """Runs tasks of one level on one group. All of its ranks make the same calls."""
 
-    def __init__(self, model: Model, seed: int, level: int, team: Team, max_failures: int) -> None:
-        self._seed, self._team, self._max_failures = seed, team, max_failures
+    def __init__(self, model: Model, recipe: Recipe, level: int, team: Team) -> None:
+        self._recipe, self._team = recipe, team
         self.attempted = Task(level, 0, 0)
         began = time.perf_counter()
         built = team.attempt(lambda: model.build(level, team.comm))
         if isinstance(built, Trouble):
             raise ModelError(f"level {level} could not be built:\n{built.details}")
         self._built = built
+        self._inputs: dict[int, Inputs] = {}
         self._build = Timing(builds=1, build_seconds=time.perf_counter() - began)
 
     def run(self, task: Task, cancelled: Callable[[], bool]) -> Segment:
         """The task, or its beginning if it was cancelled or too many samples failed."""
-        done = Segment(task.level, task.start, task.start)
+        done, allowed = Segment(task.term, task.start, task.start), self._recipe.max_failures
         while done.stop < task.stop:
             began = time.perf_counter()
-            batch = Task(task.level, done.stop, min(done.stop + self._built.batch, task.stop))
-            segment = self._batch(batch, self._max_failures - len(done.failures))
+            batch = Task(task.term, done.stop, min(done.stop + self._built.batch, task.stop))
+            segment = self._batch(batch, allowed - len(done.failures))
+            done += replace(segment, batch=self._built.batch)
             seconds, count = time.perf_counter() - began, segment.stop - segment.start
             timing = Timing(count, seconds)
             if self._build.builds:
                 timing = replace(self._build, cold_samples=count, cold_seconds=seconds)
                 self._build = Timing()
-            done += replace(segment, timing=timing, batch=self._built.batch)
-            if self._team.any(cancelled() or len(done.failures) > self._max_failures):
+            done = replace(done, timing=done.timing + timing)
+            if self._team.any(cancelled() or len(done.failures) > allowed):
                 break
-        return replace(done, facts=dict(self._built.facts))
+        return replace(done, facts=dict(self._built.facts), sums=self._gathered(done.sums))
 
     def close(self) -> None:
         self._built.close()
 
+    def _evaluate(self, task: Task) -> Batch:
+        if task.term not in self._inputs:
+            self._inputs[task.term] = Inputs(self._recipe.points, task.term, self._built)
+        return Batch.run(
+            self._built, self._inputs[task.term], task, self._recipe.requests.solutions
+        )
+
     def _batch(self, task: Task, allowed: int) -> Segment:
         """A batch that raises is halved until the samples to blame stand alone."""
-        self.attempted = level, start, stop = task
-        outcome = self._team.attempt(lambda: evaluate(self._built, self._seed, task))
+        self.attempted = term, start, stop = task
+        outcome = self._team.attempt(lambda: self._evaluate(task))
         if not isinstance(outcome, Trouble):
-            return _summarise(task, *outcome)
+            outcome.complete(self._built, self._team.total)
+            return outcome.segment(self._recipe.requests)
         if outcome.fatal:
             raise ModelError(outcome.details)
         if stop - start == 1:
             return Segment(*task, failures={start: outcome.summary}, traceback=outcome.details)
         middle = (start + stop) // 2
-        segment = self._batch(Task(level, start, middle), allowed)
+        segment = self._batch(Task(term, start, middle), allowed)
         if not self._team.any(len(segment.failures) > allowed):
-            segment += self._batch(Task(level, middle, stop), allowed - len(segment.failures))
+            segment += self._batch(Task(term, middle, stop), allowed - len(segment.failures))
         if not self._team.any(bool(segment.failures)):
             raise ModelError(
-                f"samples {start} to {stop - 1} of level {level} failed as a batch, but none of "
+                f"samples {start} to {stop - 1} of {name_of(term)} failed as a batch, but none of "
                 "them fails in a smaller one. A sample must depend on its own inputs alone.\n"
                 + outcome.details
             )
         return segment
 
+    def _gathered(self, sums: Sums) -> Sums:
+        """Each rank has summed its own part of a field, and the leader now gets the whole."""
+        parts = {
+            key: (points, sums[key])
+            for name, by_row in self._built.local_points.items()
+            for row, points in enumerate(by_row, FINE)
+            if (key := (f"powers {name}", row)) in sums
+        }
+        if not (parts and (everyone := self._team.gather(parts))):
+            return sums
+        return Sums(sums | {key: _joined([each[key] for each in everyone]) for key in parts})
 
-def _summarise(task: Task, layout: Layout, values: np.ndarray) -> Segment:
-    sizes = abs(values[DIFFERENCE]).max(axis=0)
-    good = np.isfinite(sizes)
-    largest = int(np.argmax(np.where(good, sizes, -1)))
-    return Segment(
-        *task,
-        moments=Moments.of(values if good.all() else values[..., good]),
-        layout=layout,
-        failures={
-            task.start + int(i): name_non_finite(layout, values[..., i], task.level)
-            for i in np.flatnonzero(~good)
-        },
-        witness=Witness(task.start + largest, values[..., largest].copy()) if good.any() else None,
-    )
+
+def _joined(parts: list[tuple[np.ndarray, Replicates]]) -> Replicates:
+    points = np.concatenate([points for points, _ in parts])
+    order = np.argsort(points)
+    centre = np.concatenate([part.centre for _, part in parts])
+    if len(centre) != len(points) or (points[order] != np.arange(len(points))).any():
+        raise ModelError("local_points: must name each value of a field, on exactly one rank")
+    sums = np.concatenate([part.sums for _, part in parts], axis=2)
+    return replace(parts[0][1], centre=centre[order], sums=sums[..., order])

@@ -11,6 +11,7 @@ from mlmc_hpc.parallel.coordinator import Client, Coordinator, Ending
 from mlmc_hpc.parallel.groups import Group, Nodes, divide
 from mlmc_hpc.parallel.mail import DISMISS, Halt, Mail
 from mlmc_hpc.parallel.policy import Policy
+from mlmc_hpc.parallel.sampler import Recipe
 from mlmc_hpc.parallel.signals import StopSignals
 from mlmc_hpc.parallel.team import Team
 from mlmc_hpc.parallel.worker import Worker
@@ -50,12 +51,11 @@ def schedule(
     direction: Direction | None,
     signals: StopSignals,
     model: Model,
-    seed: int,
-    max_failures: int,
+    recipe: Recipe,
 ) -> Ending:
     """Collective. Runs until the client is finished or must stop, and says which."""
     teams = _form_teams(world, arrangement.sizes, direction.groups if direction else [])
-    worker = Worker(model, seed, max_failures, world, teams, arrangement.sizes)
+    worker = Worker(model, recipe, world, teams, arrangement.sizes)
     mail = Mail(world.comm)
     signals.install()
     endings: list[Ending] = []

@@ -8,6 +8,7 @@ from mlmc_hpc.estimators.ledger import Ledger
 from mlmc_hpc.parallel.groups import Group
 from mlmc_hpc.parallel.policy import Policy
 from mlmc_hpc.parallel.tasks import Task
+from mlmc_hpc.statistics.layout import Layout
 from mlmc_hpc.statistics.moments import Moments
 from mlmc_hpc.statistics.tally import Segment, Timing
 
@@ -47,6 +48,7 @@ def simulate(
                 built.add((group, task.level))
                 timing += Timing(builds=1, build_seconds=workload.build_seconds(task.level))
             end = clock + seconds + timing.build_seconds
+            ledger.layout = ledger.layout or Layout({"q": moments.mean.shape[1:]})
             heapq.heappush(events, (end, next(order), group, Segment(*task, moments, timing)))
         if not events:
             return Timeline(clock, next(order))

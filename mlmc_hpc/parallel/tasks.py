@@ -13,14 +13,18 @@ TASK_GROWTH = 8  # a task has at most this many times the samples that have been
 
 
 class Task(NamedTuple):
-    level: int
+    term: int
     start: int
     stop: int
+
+    @property
+    def level(self) -> int:
+        return abs(self.term)
 
 
 @dataclass(eq=False)
 class LevelQueue:
-    level: int
+    term: int
     size: int
     issued: Ranges
     repeat: Witness | None
@@ -41,12 +45,12 @@ class LevelQueue:
     def issue(self, count: int) -> Task:
         if self.repeat:
             index, self.repeat = self.repeat.index, None
-            return Task(self.level, index, index + 1)
+            return Task(self.term, index, index + 1)
         start, gap_end = self.issued.first_gap()
         limit = self.target if start < self.target else rung_above(start + 1)
         stop = min(start + count, limit, gap_end or limit)
         self.issued.add(start, stop)
-        return Task(self.level, start, stop)
+        return Task(self.term, start, stop)
 
     def group_seconds(self, ahead: bool = False) -> float:
         return self.waiting(ahead) * self.seconds if self.seconds < math.inf else 0

@@ -65,6 +65,14 @@ class Team:
         """Collective."""
         return bool(self._any(flag, math.inf)) if self._control else flag
 
+    def total(self, mine: np.ndarray) -> np.ndarray:
+        """Collective."""
+        return self._control.allreduce(mine) if self._control else mine
+
+    def gather(self, mine: T) -> list[T] | None:
+        """Collective. Every rank's value, on the leader."""
+        return self._control.gather(mine) if self._control else [mine]
+
     def close(self) -> None:
         for comm in (self._control, self.comm):
             if comm:

@@ -10,11 +10,12 @@ from mlmc_hpc.errors import FAILED, ModelError, describe
 from mlmc_hpc.model import Model
 from mlmc_hpc.parallel.coordinator import GRACE
 from mlmc_hpc.parallel.mail import DISMISS, Mail, Report, Stranded
-from mlmc_hpc.parallel.sampler import Sampler
+from mlmc_hpc.parallel.sampler import Recipe, Sampler
 from mlmc_hpc.parallel.tasks import Task
 from mlmc_hpc.parallel.team import StrandedError, Team, Trouble
 from mlmc_hpc.parallel.world import World
 from mlmc_hpc.statistics.tally import Segment
+from mlmc_hpc.statistics.terms import name_of
 
 
 class Worker:
@@ -23,13 +24,12 @@ class Worker:
     def __init__(
         self,
         model: Model,
-        seed: int,
-        max_failures: int,
+        recipe: Recipe,
         world: World,
         teams: Mapping[int, Team],
         sizes: Sequence[int],
     ) -> None:
-        self._model, self._seed, self._max_failures = model, seed, max_failures
+        self._model, self._recipe = model, recipe
         self._world, self._teams, self._sizes = world, teams, sizes
         self._samplers: dict[int, Sampler] = {}
 
@@ -49,12 +49,10 @@ class Worker:
         leads = self._world.rank == leader
         for member in members if leads else []:
             mail.pass_on(member, task)
-        nothing = Segment(task.level, task.start, task.start)
+        nothing = Segment(task.term, task.start, task.start)
         try:
             if task.level not in self._samplers:
-                self._samplers[task.level] = Sampler(
-                    self._model, self._seed, task.level, team, self._max_failures
-                )
+                self._samplers[task.level] = Sampler(self._model, self._recipe, task.level, team)
             # A busy leader is sent nothing but a cancellation.
             segment = self._samplers[task.level].run(task, lambda: leads and mail.has_order())
             report = Report(leader, segment)
@@ -82,15 +80,15 @@ class Worker:
         self._world.abort(FAILED)
 
     def _stranded(self, nothing: Segment, trouble: Trouble) -> Stranded:
-        sampler = self._samplers.get(nothing.level)
-        level, start, stop = sampler.attempted if sampler else (nothing.level, 0, 0)
+        sampler = self._samplers.get(abs(nothing.term))
+        term, start, stop = sampler.attempted if sampler else (nothing.term, 0, 0)
         names = {0: "the build", 1: f"sample {start}"}
         fault = (
             f"rank {self._world.rank} failed in "
-            f"{names.get(stop - start, f'samples {start} to {stop - 1}')} of level {level}, and "
+            f"{names.get(stop - start, f'samples {start} to {stop - 1}')} of {name_of(term)}, and "
             f"left the rest of its group waiting:\n{trouble.details}"
         )
         if stop - start != 1:
             return Stranded(nothing, fault)
         failures = {start: trouble.summary}
-        return Stranded(Segment(level, start, stop, failures=failures, traceback=fault), fault)
+        return Stranded(Segment(term, start, stop, failures=failures, traceback=fault), fault)

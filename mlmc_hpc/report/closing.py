@@ -6,30 +6,37 @@ from collections.abc import Iterator
 import numpy as np
 
 from mlmc_hpc.report.text import duration, number, printable, table, with_error
-from mlmc_hpc.runs.result import Result
+from mlmc_hpc.runs.result import Estimate, Result
 
 MOST_COMPONENTS = 20  # shown of one quantity
+_COLUMNS = ("mean", "rmse", "std_error", "bias", "error_bound", "alpha", "beta")
 
 
 def closing_report(result: Result) -> str:
-    parts = [_levels(result)] if result.levels else []
+    parts = [_levels(result)] if result.levels or result.probes else []
     if result.quantities:
-        header = ["quantity", "mean", "rmse", "std error", "bias", "alpha", "beta"]
+        bound = f"{100 * result.confidence:g}% bound"
+        header = ["quantity", "mean", "rmse", "std error", "bias", bound, "alpha", "beta"]
         parts.append(table(header, list(_estimates(result))))
-    lines = [*_fields(result), _verdict(result)]
-    lines += [f"warning: {printable(text)}" for text in result.warnings]
+    files = [f"For ParaView: {printable(path)}" for path in result.files]
+    lines = [*_fields(result), _verdict(result), *files, *warning_lines(result)]
     return "\n\n".join([*parts, "\n".join(lines)])
+
+
+def warning_lines(result: Result) -> list[str]:
+    return [f"warning: {printable(text)}" for text in result.warnings]
 
 
 def _levels(result: Result) -> str:
     """Means and variances are those of the first component."""
     first = next(iter(result), "")
-    rows = []
-    for level in result.levels:
+    rows: list[dict[str, str]] = []
+    for level in (levels := [*result.levels, *result.probes]):
+        probe = len(rows) >= len(result.levels)
         moments = (np.ravel(each.get(first, math.nan))[0] for each in (level.mean, level.variance))
         rows.append(
             {
-                "level": str(level.level),
+                "level": f"({level.level}, probe)" if probe else str(level.level),
                 "samples": f"{level.samples:,}",
                 "target": f"{level.target:,}",
                 "failed": f"{level.failed:,}",
@@ -42,7 +49,7 @@ def _levels(result: Result) -> str:
     hidden = {
         "target": result.state == "finished",
         "failed": not result.failed_share,
-        "solver": not result.levels[0].solver,
+        "solver": not levels[0].solver,
     }
     header = [name for name in rows[0] if not hidden.get(name)]
     return table(header, [[row[name] for name in header] for row in rows])
@@ -64,18 +71,28 @@ def _fields(result: Result) -> Iterator[str]:
 def _estimates(result: Result) -> Iterator[list[str]]:
     for name, estimate in result.items():
         shape = np.shape(estimate.mean)
-        for count, index in enumerate(np.ndindex(shape)):
-            if count == MOST_COMPONENTS:
-                yield [f"({math.prod(shape) - count:,} more in --json)", *[""] * 6]
-                break
-            mean, error, bias, rmse, alpha, beta = (
-                float(np.asarray(value)[index]) for value in vars(estimate).values()
-            )
+        size = math.prod(shape)
+        # A function is shown over its whole range.
+        stride = 1 if estimate.at is None else -(-size // MOST_COMPONENTS)
+        shown = range(0, size, stride)[:MOST_COMPONENTS]
+        for flat in shown:
+            mean, *figures = (float(np.ravel(getattr(estimate, key))[flat]) for key in _COLUMNS)
+            rmse, error = figures[:2]
             yield [
-                printable(name) + (str(list(index)) if index else ""),
+                component_name(name, estimate, flat),
                 with_error(mean, error if math.isnan(rmse) else rmse),
-                *(number(value, 2) for value in (rmse, error, bias, alpha, beta)),
+                *(number(value, 2) for value in figures),
             ]
+        if len(shown) < size:
+            yield [f"({size - len(shown):,} more in --json)", *[""] * len(_COLUMNS)]
+
+
+def component_name(name: str, estimate: Estimate, flat: int) -> str:
+    index = [int(i) for i in np.unravel_index(flat, np.shape(estimate.mean))]
+    place = ""
+    if estimate.at is not None:
+        place = f"({np.ravel(estimate.at)[index.pop() if np.ndim(estimate.at) else 0]:.10g})"
+    return printable(name) + (str(index) if index else "") + place
 
 
 def _verdict(result: Result) -> str:
@@ -86,7 +103,15 @@ def _verdict(result: Result) -> str:
             return f"Running, for {time} at its last checkpoint."
         case "stopped" | "failed" | "killed":
             return f"{result.state.capitalize()} after {time}. Run it again to resume."
-    if result.tolerance is None:
+    goals = [
+        f"{kind}s" if isinstance(value, dict) else f"{kind} of {value:g}"
+        for kind, value in (
+            ("tolerance", result.tolerance),
+            ("relative tolerance", result.relative_tolerance),
+        )
+        if value
+    ]
+    if not goals:
         return f"Finished its samples in {time}{gamma}."
     verdict = "Converged" if result.converged else "Did not converge"
-    return f"{verdict} to the tolerance of {result.tolerance:g} in {time}{gamma}."
+    return f"{verdict} to the {' or '.join(goals)} in {time}{gamma}."

@@ -8,7 +8,7 @@ from typing import TextIO
 import numpy as np
 
 from mlmc_hpc.report.text import duration, number, printable, with_error
-from mlmc_hpc.runs.result import Result
+from mlmc_hpc.runs.result import LevelResult, Result
 
 
 class LogProgress:
@@ -24,7 +24,7 @@ class LogProgress:
             self._next = now + min(max((now - self._began) / 4, 2), 600)
             current = result()
             counts = " ".join(
-                f"{each.samples + each.failed}/{each.target}" for each in current.levels
+                f"{each.samples + each.failed}/{each.target}" for each in _sampled(current)
             )
             print(f"{headline(current)} | samples {counts}", file=self._stream, flush=True)
 
@@ -51,7 +51,7 @@ class LiveProgress:
         self._next = time.monotonic() + 0.25
         current = result()
         bars = Table.grid(padding=(0, 2))
-        for level in current.levels:
+        for level in _sampled(current):
             done = level.samples + level.failed
             bars.add_row(
                 f"level {level.level}",
@@ -64,6 +64,10 @@ class LiveProgress:
 
     def close(self) -> None:
         self._live.stop()
+
+
+def _sampled(result: Result) -> list[LevelResult]:
+    return sorted([*result.levels, *result.probes], key=lambda each: each.level)
 
 
 def progress_on(stream: TextIO) -> LiveProgress | LogProgress:

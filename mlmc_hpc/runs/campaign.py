@@ -1,34 +1,44 @@
 """Rank 0's side of a run: it feeds the ledger, enforces the failure allowance, and saves."""
 
+import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 from mlmc_hpc.errors import RunError
+from mlmc_hpc.estimators.base import Budget
 from mlmc_hpc.estimators.ledger import Ledger
 from mlmc_hpc.parallel.coordinator import Ending
 from mlmc_hpc.runs.checkpoints import Checkpoints
+from mlmc_hpc.runs.choices import require_known_names
 from mlmc_hpc.runs.job import Job
 from mlmc_hpc.runs.result import Result, State
 from mlmc_hpc.runs.resume import require_same_sample
+from mlmc_hpc.runs.solutions import write_solutions
 from mlmc_hpc.runs.summary import Circumstances, summarise
+from mlmc_hpc.runs.verdict import Verdict
 from mlmc_hpc.statistics.tally import Segment, Tally
+from mlmc_hpc.statistics.terms import name_of
 
 # Called many times a second with a function that gives the result so far, at some cost.
 Watcher = Callable[[Callable[[], Result]], None]
 
 
 class Campaign:
+    """One without a `verdict` only scouts, and has no estimate."""
+
     def __init__(
         self,
         job: Job,
         ledger: Ledger,
+        verdict: Verdict | None,
         checkpoints: Checkpoints | None,
         so_far: Circumstances,
         ranks: int,
         watcher: Watcher,
     ) -> None:
         self._job, self._ledger, self._checkpoints = job, ledger, checkpoints
+        self._verdict = verdict
         self._so_far, self._ranks, self._watcher = so_far, ranks, watcher
         self._began = 0.0  # when the first work is handed out
         self._final: Result | None = None
@@ -37,36 +47,52 @@ class Campaign:
         return self._summarise("running") if self._final is None else self._final
 
     def _summarise(self, state: State) -> Result:
+        now = replace(self._now(), state=state)
+        return summarise(self._ledger, self._verdict, self._job.settings.estimator, now)
+
+    def _now(self) -> Circumstances:
         seconds = time.monotonic() - self._began if self._began else 0
-        now = replace(
+        return replace(
             self._so_far,
-            state=state,
             wall_seconds=self._so_far.wall_seconds + seconds,
             core_seconds=self._so_far.core_seconds + seconds * self._ranks,
         )
-        return summarise(self._ledger, now)
+
+    def _budget(self) -> Budget | None:
+        keys = self._job.settings.estimator
+        if not (keys.wall_time or keys.core_hours):
+            return None
+        now, wall, core = (
+            self._now(),
+            keys.wall_time or math.inf,
+            3600 * (keys.core_hours or math.inf),
+        )
+        left = min(wall - now.wall_seconds, (core - now.core_seconds) / self._ranks)
+        return Budget(left, min(wall, core / self._ranks), self._ranks)
 
     def record(self, segment: Segment) -> None:
-        tally = self._ledger.tallies[segment.level]
+        tally = self._ledger.tallies[segment.term]
         if tally.repeat and segment.start == tally.repeat.index < segment.stop:
             require_same_sample(self._job, self._ledger, segment)
             tally.repeat = None
             return
+        if segment.layout and not self._ledger.layout:
+            require_known_names(self._job.settings, segment.layout.shapes)
         self._ledger.record(segment)
         if segment.failures:
             self._enforce_allowance(segment)
 
-    def advance(self) -> tuple[Sequence[Tally], Sequence[int]] | Ending | None:
+    def advance(self) -> tuple[Mapping[int, Tally], Mapping[int, int]] | Ending | None:
         ledger, self._began = self._ledger, self._began or time.monotonic()
-        if not ledger.advance():
+        if not ledger.advance(self._budget()):
             return None
         # New targets may take in failures that idle ranks met ahead of time.
         self._enforce_allowance()
         if not ledger.finished:
             return ledger.tallies, ledger.forecast
-        for level, tally in enumerate(ledger.tallies):
-            if not tally.moments.count:
-                raise RunError(f"every sample of level {level} failed: {tally.failures[0]}")
+        for term in ledger.telescope.weights:
+            if not (tally := ledger.tallies[term]).moments.count:
+                raise RunError(f"every sample of {name_of(term)} failed: {tally.failures[0]}")
         return Ending()
 
     def tick(self) -> None:
@@ -79,31 +105,36 @@ class Campaign:
         self._final = self._summarise(state)
         if self._checkpoints and self._model_is_confirmed:
             self._checkpoints.save(self._ledger, self.result())
+            if state == "finished" and self._ledger.reader.fields and not self._so_far.files:
+                files = write_solutions(self._ledger, self._checkpoints.path)
+                self._so_far = replace(self._so_far, files=files)
+                self.conclude(ending)
 
     @property
     def _model_is_confirmed(self) -> bool:
         """Until then, new samples must not mix with those in the file."""
-        return all(tally.repeat is None for tally in self._ledger.tallies)
+        return all(tally.repeat is None for tally in self._ledger.tallies.values())
 
     def _enforce_allowance(self, latest: Segment | None = None) -> None:
         allowed, tallies = self._job.settings.run.max_failures, self._ledger.tallies
-        if sum(len(tally.failures) for tally in tallies) <= allowed:
+        if sum(len(tally.failures) for tally in tallies.values()) <= allowed:
             return
-        failed = [(level, index) for level, tally in enumerate(tallies) for index in tally.failed]
+        failed = [(term, index) for term, tally in tallies.items() for index in tally.failed]
         if len(failed) <= allowed:
             return
-        level, index = failed[0]
+        term, index = failed[0]
         if latest:
-            level, index = latest.level, max(latest.failures)
-        cause = tallies[level].failures[index]
+            term, index = latest.term, max(latest.failures)
+        cause = tallies[term].failures[index]
         if latest and latest.traceback and index == latest.stop - 1:
             cause = latest.traceback
-        lines = [f"sample {index} of level {level} failed:", cause]
+        lines = [f"sample {index} of {name_of(term)} failed:", cause]
         if allowed:
             lines.append(f"That makes {len(failed)} failures, and max_failures is {allowed}.")
         if command := self._job.sample_command:
-            lines.append(f"To rerun it alone: {command} --level {level} --index {index}")
-            if (ranks := tallies[level].ranks) > 1:
+            name = f"--level {abs(term)} --index {index}" + " --alone" * (term < 0)
+            lines.append(f"To rerun it alone: {command} {name}")
+            if (ranks := tallies[term].ranks) > 1:
                 lines.append(f"To rerun it as it ran, put 'mpiexec -n {ranks}' in front.")
         lines.append(
             "Running again retries it. To leave failed samples out instead, at the risk of a "

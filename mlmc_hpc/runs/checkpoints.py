@@ -8,6 +8,8 @@ import time
 from mlmc_hpc import __version__
 from mlmc_hpc.errors import RunError
 from mlmc_hpc.estimators.ledger import Ledger
+from mlmc_hpc.parallel.sampler import Recipe
+from mlmc_hpc.runs.choices import identity_of
 from mlmc_hpc.runs.job import Job
 from mlmc_hpc.runs.result import Result, to_json
 from mlmc_hpc.store import runfile
@@ -15,10 +17,6 @@ from mlmc_hpc.store.lock import RunLock
 
 SHORTEST_INTERVAL, LONGEST_INTERVAL = 2, 120  # seconds
 LARGEST_SHARE = 0.01  # of the time, unless the interval is set
-
-
-def identity(job: Job) -> dict[str, object]:
-    return {"seed": job.settings.seed} | job.identity
 
 
 def software_versions() -> dict[str, str]:
@@ -36,16 +34,17 @@ def software_versions() -> dict[str, str]:
 
 
 class Checkpoints:
-    def __init__(self, job: Job, lock: RunLock) -> None:
-        self._path, self._lock = lock.run_file, lock
+    def __init__(self, job: Job, recipe: Recipe, lock: RunLock) -> None:
+        self.path, self._lock = lock.run_file, lock
         self._interval = job.settings.run.checkpoint_seconds
         study = job.settings.model_dump(mode="json", exclude_none=True)
-        model = {
-            name: getattr(job.model, name) for name in ("levels", "resolved_level", "parallel")
-        } | {"directory": str(job.directory)}
+        traits = ("levels", "resolved_level", "refinement", "parallel")
+        model = {name: getattr(job.model, name) for name in traits}
+        model |= {"meshes": list(job.model.meshes), "directory": str(job.directory)}
         self._record = runfile.RunRecord(
-            study, identity(job), model, software_versions(), job.revision
+            study, identity_of(job, recipe), model, software_versions(), job.revision
         )
+        self._record.frames = dict(recipe.requests.frames)
         self._next = 0.0
 
     def due(self) -> bool:
@@ -54,17 +53,14 @@ class Checkpoints:
     def save(self, ledger: Ledger, result: Result) -> None:
         began = time.monotonic()
         record = self._record
-        record.layout, record.tallies, record.result = (
-            ledger.layout,
-            ledger.tallies,
-            to_json(result),
-        )
+        record.layout, record.tallies = ledger.layout, ledger.tallies
+        record.telescope, record.result = ledger.telescope, to_json(result)
         self._lock.confirm()
         try:
-            runfile.write(self._path, record)
+            runfile.write(self.path, record)
         except OSError as error:
             raise RunError(
-                f"cannot write the checkpoint {self._path}: {error.strerror}. The one before it "
+                f"cannot write the checkpoint {self.path}: {error.strerror}. The one before it "
                 "is intact; mend the cause and run again to resume from there."
             ) from None
         spent = time.monotonic() - began

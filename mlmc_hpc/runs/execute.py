@@ -5,6 +5,7 @@ import os
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple, Protocol, cast
 
@@ -15,16 +16,21 @@ from mlmc_hpc.machine.threads import one_thread
 from mlmc_hpc.model import Readiness
 from mlmc_hpc.noise import normals
 from mlmc_hpc.parallel.coordinator import Ending
+from mlmc_hpc.parallel.sampler import Recipe
 from mlmc_hpc.parallel.scheduler import Direction, schedule
 from mlmc_hpc.parallel.signals import StopSignals
 from mlmc_hpc.parallel.watchdog import watchdog
 from mlmc_hpc.parallel.world import World
+from mlmc_hpc.readings.reader import Reader
 from mlmc_hpc.runs import resume
 from mlmc_hpc.runs.campaign import Campaign
 from mlmc_hpc.runs.checkpoints import Checkpoints
+from mlmc_hpc.runs.choices import recipe_for
 from mlmc_hpc.runs.job import Job
 from mlmc_hpc.runs.result import Result
-from mlmc_hpc.runs.sizing import Machine, Sizing, declared_costs, fit
+from mlmc_hpc.runs.scouting import framed, scouting_estimator, scouting_recipe
+from mlmc_hpc.runs.sizing import Machine, Sizing, declared_cost, fit
+from mlmc_hpc.runs.solutions import solutions
 from mlmc_hpc.runs.summary import Circumstances
 from mlmc_hpc.store import runfile
 from mlmc_hpc.store.lock import RunLock
@@ -60,32 +66,62 @@ class Audience(Protocol):
 
 
 def execute(
-    job: Job, world: World, signals: StopSignals, audience: Audience, began: float
+    job: Job,
+    world: World,
+    signals: StopSignals,
+    audience: Audience,
+    began: float,
+    with_solutions: bool = False,
 ) -> Outcome:
-    """Collective. `began` is the `time.monotonic()` from which the time limit counts."""
+    """Collective. `began` is the `time.monotonic()` from which the time limit counts.
+
+    `with_solutions` gives every rank a copy of the whole fields.
+    """
     nodes, memory = world.survey()
     machine = Machine(world.size, memory, world.allows_threads)
     with one_thread(), ExitStack() as held:
-        opened = world.on_root(lambda: _open(job, machine, held))
-        arrangement = world.from_root(lambda: cast(_Opened, opened).sizing.arrangement)
+        # Only rank 0 has `opened`, and the ledgers.
+        opened = cast(_Opened, world.on_root(lambda: _open(job, machine, held)))
+        arrangement, recipe = world.from_root(lambda: (opened.sizing.arrangement, opened.recipe))
         readiness = world.everywhere(lambda: _start_up(job, arrangement.sizes, world.rank))
-        campaign = world.on_root(
-            lambda: _campaign(job, cast(_Opened, opened), readiness, world.size, audience)
-        )
-        direction = None
-        if campaign:
+        deadline, so_far = _deadline(job, began), Circumstances("running")
+        if world.rank == 0:
+            so_far = _circumstances(opened, readiness)
+            for note in so_far.notes:
+                audience.note(note)
+            if audience.owns_process:
+                held.enter_context(watchdog(signals, deadline, world.size))
 
+        def conduct(ledger: Ledger | None, recipe: Recipe, scouts: bool) -> Outcome:
             def abandon(ending: Ending) -> None:
                 held.close()
                 audience.abandon(Outcome(campaign.result(), ending))
 
-            deadline = _deadline(job, began)
-            direction = Direction(campaign, arrangement.groups(nodes), deadline, abandon)
-            if audience.owns_process:
-                held.enter_context(watchdog(signals, deadline, world.size))
-        seed, max_failures = job.settings.seed, job.settings.run.max_failures
-        ending = schedule(world, arrangement, direction, signals, job.model, seed, max_failures)
-        return Outcome(world.from_root(lambda: cast(Campaign, campaign).result()), ending)
+            direction = None
+            if ledger:
+                verdict = None if scouts else opened.sizing.verdict
+                saver = Checkpoints(job, recipe, opened.lock) if opened.lock and verdict else None
+                campaign = Campaign(job, ledger, verdict, saver, so_far, world.size, audience.watch)
+                direction = Direction(campaign, arrangement.groups(nodes), deadline, abandon)
+            ending = schedule(world, arrangement, direction, signals, job.model, recipe)
+            return Outcome(world.from_root(lambda: campaign.result()), ending)
+
+        if recipe.requests.unframed:
+            scout = scouting_recipe(recipe)
+            scouted = world.on_root(lambda: _scouting_ledger(scout, opened.sizing))
+            result, ending = outcome = conduct(scouted, scout, scouts=True)
+            if ending != Ending():
+                return outcome
+            recipe = world.from_root(lambda: framed(recipe, cast(Ledger, scouted)))
+            so_far = replace(
+                so_far, wall_seconds=result.wall_seconds, core_seconds=result.core_seconds
+            )
+        ledger = world.on_root(lambda: _ledger(job, recipe, opened))
+        result, ending = conduct(ledger, recipe, scouts=False)
+        if with_solutions and job.model.meshes and ending == Ending():
+            found = world.from_root(lambda: solutions(cast(Ledger, ledger)))
+            result = replace(result, solutions=found)
+        return Outcome(result, ending)
 
 
 def _start_up(job: Job, sizes: Sequence[int], rank: int) -> Readiness:
@@ -96,43 +132,43 @@ def _start_up(job: Job, sizes: Sequence[int], rank: int) -> Readiness:
 
 class _Opened(NamedTuple):
     sizing: Sizing
+    recipe: Recipe
     lock: RunLock | None
     stored: runfile.RunRecord | None
 
 
 def _open(job: Job, machine: Machine, held: ExitStack) -> _Opened:
     """Check the job against its machine and its run file. This writes nothing but the lock."""
-    lock, stored = None, None
+    recipe, lock, stored = recipe_for(job), None, None
     if job.output:
         lock = _lock(job.output, held)
         if job.output.exists():
             stored = runfile.read(job.output)
-            resume.require_same_identity(job, stored)
-    return _Opened(fit(job, machine, len(stored.tallies) if stored else 0), lock, stored)
+            resume.require_same_identity(job, recipe, stored)
+            recipe = resume.stored_recipe(job, recipe, stored)
+    levels = max(map(abs, stored.tallies), default=-1) + 1 if stored else 0
+    return _Opened(fit(job, machine, levels), recipe, lock, stored)
 
 
-def _campaign(
-    job: Job, opened: _Opened, readiness: Readiness, ranks: int, audience: Audience
-) -> Campaign:
-    sizing, lock, stored = opened
-    sizes = sizing.arrangement.sizes
-    ledger = Ledger(sizing.estimator, declared_costs(job, len(sizes)), sizes)
-    if stored:
-        ledger.tallies, ledger.layout = resume.prepare_tallies(job, stored, sizes), stored.layout
-    so_far = Circumstances(
-        "running",
-        job.settings.estimator.tolerance,
-        stored.result["wall_seconds"] if stored else 0,
-        stored.result["core_seconds"] if stored else 0,
-        sizing.short_of_memory,
-        job.model.resolved_level,
-        readiness.solvers,
-        sizing.notes + readiness.notes,
-    )
-    for note in so_far.notes:
-        audience.note(note)
-    checkpoints = Checkpoints(job, lock) if lock else None
-    return Campaign(job, ledger, checkpoints, so_far, ranks, audience.watch)
+def _circumstances(opened: _Opened, readiness: Readiness) -> Circumstances:
+    spent = opened.stored.result if opened.stored else {}
+    wall, core = (spent.get(key, 0) for key in ("wall_seconds", "core_seconds"))
+    notes = opened.sizing.notes + readiness.notes
+    return Circumstances("running", wall, core, readiness.solvers, notes)
+
+
+def _ledger(job: Job, recipe: Recipe, opened: _Opened) -> Ledger:
+    sizes = opened.sizing.arrangement.sizes
+    reader = Reader(recipe.requests, job.model.meshes, job.settings.estimator.norm)
+    ledger = Ledger(opened.sizing.estimator, declared_cost(job, len(sizes)), sizes, reader)
+    if opened.stored:
+        resume.restore(ledger, job, opened.stored, sizes)
+    return ledger
+
+
+def _scouting_ledger(recipe: Recipe, sizing: Sizing) -> Ledger:
+    estimator = scouting_estimator(sizing.verdict.hierarchy)
+    return Ledger(estimator, None, sizing.arrangement.sizes, Reader(recipe.requests))
 
 
 def _lock(path: Path, held: ExitStack) -> RunLock:

@@ -7,8 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlmc_hpc.errors import InputError
-from mlmc_hpc.estimators.base import LevelData
+from mlmc_hpc.estimators.base import Hierarchy
+from mlmc_hpc.estimators.fixed import Fixed
 from mlmc_hpc.estimators.ledger import Ledger
+from mlmc_hpc.estimators.multilevel import Multilevel
 from mlmc_hpc.estimators.survey import Survey
 from mlmc_hpc.parallel.backlog import LONGEST_TASK, MESSAGE_SECONDS
 from mlmc_hpc.parallel.groups import Nodes
@@ -17,8 +19,9 @@ from mlmc_hpc.parallel.simulation import simulate
 from mlmc_hpc.parallel.tasks import Task
 from mlmc_hpc.runs.job import Job
 from mlmc_hpc.runs.sizing import Machine, fit
+from mlmc_hpc.statistics.layout import Layout
 from mlmc_hpc.statistics.moments import Moments
-from mlmc_hpc.statistics.tally import DIFFERENCE, Tally
+from mlmc_hpc.statistics.tally import DIFFERENCE, FINE, Tally
 
 SPEEDUP_PER_DOUBLING = 1.8  # assumed, where a group's size differs from the pilot's
 _MOSTLY_GUESSED = 0.2
@@ -55,31 +58,35 @@ def plan(
 ) -> Plan:
     """`costs` are those by which the pilot planned its samples."""
     tolerance, ranks = job.settings.estimator.tolerance, sum(map(len, nodes))
-    assert tolerance
+    assert isinstance(tolerance, float)
     if len(pilot) < min(3, job.model.levels or 3) or any(t.moments.count < 2 for t in pilot):
         raise InputError("the pilot needs three levels with two samples each: run it further")
     sizing = fit(job, Machine(ranks, memory_per_rank))
     sizes = sizing.arrangement.sizes
-    workload = _Extrapolation(pilot, costs, len(sizes), job.model.levels)
+    workload = _Extrapolation(pilot, costs, sizing.verdict.hierarchy)
 
     def run(nodes: Nodes, longest_task: float, message_seconds: float) -> tuple[Ledger, float]:
-        ledger = Ledger(sizing.estimator, workload.costs, sizes)
+        ledger = Ledger(sizing.estimator, workload.cost, sizes)
         policy = Policy(sizing.arrangement.groups(nodes), sizes, longest_task)
         return ledger, simulate(ledger, policy, workload, message_seconds).makespan
 
     # The counts do not depend on the machine, so the smallest one that will do finds them fast.
     ledger, _ = run([range(max(sizes) + sizing.arrangement.dedicated)], math.inf, 0)
     levels = [
-        PlannedLevel(n, tally.target, sizes[n], workload.seconds(n, sizes[n]), n >= len(pilot))
-        for n, tally in enumerate(ledger.tallies)
+        PlannedLevel(
+            n, ledger.tallies[t].target, sizes[n], workload.seconds(t, sizes[n]), n >= len(pilot)
+        )
+        for t in ledger.telescope.weights
+        for n in [abs(t)]
     ]
     work = sum(level.core_seconds for level in levels)
     _, makespan = run(nodes, max(work / ranks / _TASKS_PER_RANK, LONGEST_TASK), MESSAGE_SECONDS)
 
-    converges = bool(np.all(sizing.estimator.assess(ledger.levels()).rmse <= tolerance))
+    evidence = ledger.evidence()
+    converges = bool(evidence and not sizing.estimator.assess(evidence).misses.any())
     warnings = list(sizing.notes)
     if not converges:
-        warnings.append(f"Level {len(levels) - 1}, the finest allowed, leaves too large a bias.")
+        warnings.append(f"Level {levels[-1].level}, the finest allowed, leaves too large a bias.")
     guessed = sum(level.core_seconds for level in levels if level.extrapolated) / work
     if guessed > _MOSTLY_GUESSED:
         warnings.append(
@@ -108,16 +115,23 @@ class _Extrapolation:
     """Every sample takes its level's mean time, and statistics carry no noise."""
 
     def __init__(
-        self, pilot: Sequence[Tally], costs: Sequence[float], levels: int, exact: int | None
+        self, pilot: Sequence[Tally], costs: Sequence[float], hierarchy: Hierarchy
     ) -> None:
         def survey(costs: Sequence[float]) -> Survey:
-            differences = (tally.moments[DIFFERENCE] for tally in pilot)
-            return Survey(list(map(LevelData, differences, costs)), exact)
+            estimator = Fixed(Multilevel(hierarchy), [1] * len(pilot))
+            ledger = Ledger(estimator, costs.__getitem__, [])
+            ledger.tallies = dict(enumerate(pilot))
+            ledger.layout = Layout({"q": pilot[0].moments.mean.shape[1:]})
+            evidence = ledger.evidence()
+            assert evidence
+            return estimator.method.survey(evidence)
 
-        extra, planned = max(levels - len(pilot), 0), survey(costs)
-        self.costs = list(planned.extended_costs(extra))
+        extra, planned = max(hierarchy.max_level + 1 - len(pilot), 0), survey(costs)
+        self._costs = planned.extended_costs(extra)
+        self._alone = 1 / (1 + 1 / planned.cost_ratio)
         self._means = planned.extended_means(extra)
         self._variances = planned.extended_variances(planned.variances, extra)
+        self._own = [tally.moments for tally in pilot] + extra * [pilot[-1].moments]
         serial = [tally.timing.seconds_per_sample * _speedup(tally.ranks) for tally in pilot]
         self._serial_seconds = survey(serial).extended_costs(extra)
         # The first batch's excess, as for compiling, is part of getting started.
@@ -129,13 +143,24 @@ class _Extrapolation:
         growth = self._serial_seconds[len(pilot) :] / serial[-1]
         self._build_seconds += list(min(self._build_seconds) * growth)
 
-    def seconds(self, level: int, ranks: int) -> float:
-        return float(self._serial_seconds[level]) / _speedup(ranks)
+    def cost(self, term: int) -> float:
+        return float(self._costs[abs(term)]) * (self._alone if term < 0 else 1)
+
+    def seconds(self, term: int, ranks: int) -> float:
+        serial = self._serial_seconds[abs(term)] * (self._alone if term < 0 else 1)
+        return float(serial) / _speedup(ranks)
 
     def run(self, task: Task, ranks: int) -> tuple[float, Moments]:
-        count, variance = task.stop - task.start, self._variances[task.level]
-        table = [self._means[task.level], count * variance, 0 * variance, 3 * count * variance**2]
-        return count * self.seconds(task.level, ranks), Moments(count, np.array(table)[:, None])
+        count, own = task.stop - task.start, self._own[task.level]
+        mean, variance = own.mean.copy(), own.variance
+        mean[DIFFERENCE], variance[DIFFERENCE] = (
+            self._means[task.level],
+            self._variances[task.level],
+        )
+        if task.term < 0:
+            mean[DIFFERENCE], variance[DIFFERENCE] = mean[FINE], variance[FINE]
+        table = [mean, count * variance, 0 * variance, 3 * count * variance**2]
+        return count * self.seconds(task.term, ranks), Moments(count, np.array(table))
 
     def build_seconds(self, level: int) -> float:
         return self._build_seconds[level]

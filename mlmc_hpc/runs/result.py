@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, fields
-from typing import Any, Literal
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -18,21 +18,35 @@ State = Literal["running", "finished", "stopped", "failed", "killed"]
 
 @dataclass(frozen=True)
 class Estimate:
-    """E[Q] and its errors: rmse² = std_error² + bias². What cannot be estimated is NaN."""
+    """E[Q] or a statistic, and its errors: rmse² = std_error² + bias². What is unknown is NaN.
+
+    The error is within `error_bound` with the result's confidence. For a whole field all are norms.
+    """
 
     mean: Value
     std_error: Value
     bias: Value
     rmse: Value
+    error_bound: Value
     alpha: Value
     beta: Value
+    at: Value = None  # a statistic's thresholds, values or probabilities
+
+
+class Solution(NamedTuple):
+    """A whole field or its statistic, at the points of the finest level's mesh."""
+
+    points: np.ndarray
+    cells: np.ndarray
+    values: np.ndarray
 
 
 @dataclass(frozen=True)
 class LevelResult:
-    """`mean`, `variance` and `kurtosis` are those of Q(level) − Q(level − 1), by quantity."""
+    """Figures are by quantity: of Q(level) less its partner if `paired`; `fine_` of Q itself."""
 
     level: int
+    paired: bool
     samples: int
     failed: int
     target: int
@@ -40,10 +54,14 @@ class LevelResult:
     solver: str
     seconds_per_sample: float
     cost: float  # of one sample, as sample counts are planned with: declared work or core seconds
-    mean: dict[str, Value]
-    variance: dict[str, Value]
-    kurtosis: dict[str, Value]
     fields: Facts
+    mean: dict[str, Value] = field(default_factory=dict)
+    std_error: dict[str, Value] = field(default_factory=dict)
+    variance: dict[str, Value] = field(default_factory=dict)
+    kurtosis: dict[str, Value] = field(default_factory=dict)
+    fine_mean: dict[str, Value] = field(default_factory=dict)
+    fine_variance: dict[str, Value] = field(default_factory=dict)
+    telescoping: dict[str, Value] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,14 +70,20 @@ class Result(Mapping[str, Estimate]):
 
     converged: bool
     state: State
-    tolerance: float | None
+    method: str
+    tolerance: float | dict[str, float] | None
+    relative_tolerance: float | dict[str, float] | None
+    confidence: float
     wall_seconds: float
     core_seconds: float
     gamma: float
     failed_share: float
     quantities: dict[str, Estimate]
     levels: list[LevelResult]
+    probes: list[LevelResult]  # sampled to choose the levels, and not part of the estimate
+    files: list[str]
     warnings: list[str]
+    solutions: dict[str, Solution] = field(default_factory=dict, repr=False)
 
     def __getitem__(self, name: str) -> Estimate:
         return self.quantities[name]
@@ -74,7 +98,8 @@ class Result(Mapping[str, Estimate]):
 def to_json(value: Any) -> Any:
     """Plain lists, dicts and numbers, with None for what is not finite: JSON has no NaN."""
     if isinstance(value, Result | LevelResult | Estimate):
-        return {field.name: to_json(getattr(value, field.name)) for field in fields(value)}
+        names = [each.name for each in fields(value) if each.name != "solutions"]
+        return {name: to_json(getattr(value, name)) for name in names}
     if isinstance(value, dict):
         return {key: to_json(item) for key, item in value.items()}
     if isinstance(value, np.ndarray):
@@ -89,17 +114,19 @@ def from_json(document: dict[str, Any]) -> Result:
         return {name: as_value(item) for name, item in by_name.items()}
 
     def level(entry: dict[str, Any]) -> LevelResult:
-        parsed: dict[str, Any] = {
-            key: values(entry[key]) for key in ("mean", "variance", "kurtosis")
-        }
+        tables = [key for key, item in entry.items() if isinstance(item, dict) and key != "fields"]
+        parsed: dict[str, Any] = {key: values(entry[key]) for key in tables}
         parsed |= {key: as_value(entry[key]) for key in ("seconds_per_sample", "cost")}
         return LevelResult(**entry | parsed)
 
-    estimates = document["quantities"].items()
+    def estimate(entry: dict[str, Any]) -> Estimate:
+        return Estimate(**values(entry) | ({"at": None} if entry["at"] is None else {}))
+
     parsed = {
         "gamma": as_value(document["gamma"]),
-        "quantities": {name: Estimate(**values(entry)) for name, entry in estimates},
+        "quantities": {name: estimate(each) for name, each in document["quantities"].items()},
         "levels": [level(entry) for entry in document["levels"]],
+        "probes": [level(entry) for entry in document["probes"]],
     }
     return Result(**document | parsed)
 

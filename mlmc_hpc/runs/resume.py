@@ -1,15 +1,21 @@
 """Whether a job may continue a stored run, and the state from which it does."""
 
+import json
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from pydantic import TypeAdapter
 
 from mlmc_hpc.errors import InputError
 from mlmc_hpc.estimators.ledger import Ledger
-from mlmc_hpc.runs.checkpoints import identity
+from mlmc_hpc.parallel.sampler import Recipe
+from mlmc_hpc.runs.choices import identity_of, require_known_names
 from mlmc_hpc.runs.job import Job
+from mlmc_hpc.runs.statistic_keys import StatisticSection
+from mlmc_hpc.statistics.requests import Requests
 from mlmc_hpc.statistics.tally import FINE, Segment, Tally
+from mlmc_hpc.statistics.terms import name_of
 from mlmc_hpc.store.runfile import RunRecord
 
 _REMEDY = "Choose another output, or delete that file to start afresh."
@@ -17,8 +23,8 @@ _SAME_SAMPLE = 1e-6  # relative; leaves room for solver tolerances
 _QUICK = 1  # seconds
 
 
-def require_same_identity(job: Job, stored: RunRecord) -> None:
-    ours, theirs = identity(job), stored.identity
+def require_same_identity(job: Job, recipe: Recipe, stored: RunRecord) -> None:
+    ours, theirs = identity_of(job, recipe), stored.identity
     for key in ours | theirs:
         if ours.get(key) != theirs.get(key):
             was, now = (repr(side[key]) if key in side else "not set" for side in (theirs, ours))
@@ -28,12 +34,29 @@ def require_same_identity(job: Job, stored: RunRecord) -> None:
             )
 
 
+def stored_recipe(job: Job, recipe: Recipe, stored: RunRecord) -> Recipe:
+    """With the file's frames. Statistics may change only if they come from the same sums."""
+    if not stored.layout:
+        return recipe
+    require_known_names(job.settings, stored.layout.shapes)
+    if complaint := recipe.requests.complaint(stored.layout):
+        raise InputError(complaint)
+    earlier = TypeAdapter(dict[str, StatisticSection]).validate_python(stored.study["statistics"])
+    requests = Requests(
+        {n: each.statistic for n, each in earlier.items()}, tuple(stored.model["meshes"])
+    )
+    if requests.needs != recipe.requests.needs:
+        raise InputError(
+            f"statistics: these need other sums than {job.output} has kept, which are for "
+            f"{json.dumps(stored.study['statistics'])}. {_REMEDY}"
+        )
+    return replace(recipe, requests=replace(recipe.requests, frames=stored.frames))
+
+
 def require_same_sample(job: Job, ledger: Ledger, repeated: Segment) -> None:
     """So a mended bug or a new comment resumes, and another model does not."""
-    tally, name = (
-        ledger.tallies[repeated.level],
-        f"sample {repeated.start} of level {repeated.level}",
-    )
+    tally = ledger.tallies[repeated.term]
+    name = f"sample {repeated.start} of {name_of(repeated.term)}"
     if not (repeated.witness and tally.repeat):
         cause = repeated.traceback or repeated.failures[repeated.start]
         raise InputError(
@@ -57,18 +80,28 @@ def _same_goal(job: Job, stored: RunRecord) -> bool:
     return bool(goal == stored.study["estimator"])
 
 
-def prepare_tallies(job: Job, stored: RunRecord, sizes: Sequence[int]) -> list[Tally]:
+def restore(ledger: Ledger, job: Job, stored: RunRecord, sizes: Sequence[int]) -> None:
+    ledger.tallies, ledger.layout = _prepare_tallies(job, stored, sizes), stored.layout
+    same_kind = stored.study["estimator"]["method"] == job.settings.estimator.method
+    ledger.telescope = ledger.estimator.start(
+        stored.telescope if same_kind else None, ledger.tallies
+    )
+
+
+def _prepare_tallies(job: Job, stored: RunRecord, sizes: Sequence[int]) -> dict[int, Tally]:
     tallies = stored.tallies
     if not _same_goal(job, stored):
         # The stored targets served another goal.
-        while tallies and not any(tallies[-1].done):
-            tallies.pop()
-        for tally in tallies:
+        tallies = {term: tally for term, tally in tallies.items() if any(tally.done)}
+        for tally in tallies.values():
             tally.trim_target()
     same_code = bool(job.revision) and job.revision == stored.revision
     settled = same_code and stored.result["state"] == "finished" and _same_goal(job, stored)
-    over_allowance = sum(len(tally.failed) for tally in tallies) > job.settings.run.max_failures
-    for tally, size in zip(tallies, sizes, strict=False):
+    over_allowance = (
+        sum(len(tally.failed) for tally in tallies.values()) > job.settings.run.max_failures
+    )
+    for term, tally in tallies.items():
+        size = sizes[abs(term)]
         # A failure may have come from whatever ended the last job, as by killing a child process.
         if over_allowance or not settled:
             tally.retry_failures()

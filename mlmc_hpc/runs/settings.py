@@ -1,26 +1,19 @@
 """The settings of a run, as a study file's sections and `estimate` share them."""
 
+import itertools
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import (
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    field_serializer,
-    model_validator,
-)
+from pydantic import BeforeValidator, Field, PlainValidator, field_serializer, model_validator
 
-from mlmc_hpc.estimators.mlmc import MOST_SAMPLES
+from mlmc_hpc.estimators.base import MOST_SAMPLES
 from mlmc_hpc.machine.launcher import parse_duration
+from mlmc_hpc.runs.sections import Positive, Section, Whole, as_list
+from mlmc_hpc.runs.statistic_keys import StatisticSection
 
 MOST_LEVELS = 40
 MOST_FAILURES = 100_000  # each is kept by name in every checkpoint
-
-
-def _whole(value: Any) -> Any:
-    """TOML reads 1e6 as a float."""
-    return int(value) if isinstance(value, float) and value.is_integer() else value
+MOST_DIMENSIONS = 2**14  # of a lattice rule
+ADAPTIVE_GOALS = ("tolerance", "relative_tolerance", "core_hours", "wall_time")
 
 
 def _seconds(value: Any) -> Any:
@@ -31,47 +24,106 @@ def _seconds(value: Any) -> Any:
     return seconds
 
 
-def as_list(value: Any) -> Any:
-    return value if isinstance(value, list) else [value]
-
-
 def _sizes(value: Any) -> Any:
     if isinstance(value, str) and value != "auto":
         raise ValueError('give "auto", or a list of ranks by level such as [1, 1, 2]')
     return None if value in ("auto", None) else as_list(value)
 
 
-Whole = Annotated[int, BeforeValidator(_whole)]
-Positive = Annotated[float, Field(gt=0)]
+def _as_list_or_none(value: Any) -> Any:
+    return None if value is None else as_list(value)
+
+
+def _positive(value: Any) -> float:
+    if type(value) not in (int, float) or not abs(value) < float("inf"):
+        raise ValueError(f"is {value!r:.80}, but should be a finite number")
+    if value <= 0:
+        raise ValueError(f"is {value}, but should be greater than 0")
+    if not 1e-100 <= value <= 1e100:
+        raise ValueError(f"is {value}, but must lie between 1e-100 and 1e100; rescale the problem")
+    return float(value)
+
+
+def _tolerance(value: Any) -> Any:
+    if isinstance(value, dict) and value:
+        return {name: _positive(each) for name, each in value.items()}
+    return None if value is None else _positive(value)
+
+
+def _weights(value: Any) -> Any:
+    if not isinstance(value, list):
+        return None if value is None else _positive(value)
+    if not 1 <= len(value) <= MOST_DIMENSIONS:
+        raise ValueError(f"has {len(value):,} entries, but should have 1 to {MOST_DIMENSIONS:,}")
+    return [_positive(each) for each in value]
+
+
+def _vector(value: Any) -> Any:
+    integers = isinstance(value, list) and all(type(each) is int for each in value)
+    if not (integers or value is None or isinstance(value, str)):
+        raise ValueError("give the name of a file, or a list of whole numbers")
+    return value
+
+
+def _switch(default: float) -> BeforeValidator:
+    """For a key that is true, false or a number."""
+    return BeforeValidator(lambda on: (default if on else None) if isinstance(on, bool) else on)
+
+
 Seed = Annotated[Whole, Field(ge=0, lt=2**64)]
-Counts = Annotated[
-    list[Annotated[Whole, Field(ge=1, le=MOST_SAMPLES)]],
-    Field(min_length=1, max_length=MOST_LEVELS),
-]
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
+Duration = Annotated[Positive | None, BeforeValidator(_seconds)]
+Tolerance = Annotated[float | dict[str, float] | None, PlainValidator(_tolerance)]
+ByLevel = Field(min_length=1, max_length=MOST_LEVELS)
+Samples = Annotated[list[Annotated[Whole, Field(ge=0, le=MOST_SAMPLES)]], ByLevel]
+Counts = Annotated[list[Annotated[Whole, Field(ge=1, le=MOST_SAMPLES)]], ByLevel]
 
 
 class EstimatorSettings(Section):
-    method: Literal["mlmc"] = "mlmc"
-    tolerance: Positive | None = None
-    samples: Counts | None = None
+    method: Literal["mlmc", "mc", "mlqmc", "qmc"] = "mlmc"
+    tolerance: Tolerance = None
+    relative_tolerance: Tolerance = None
+    confidence: Annotated[float, Field(ge=0.5, le=0.999999)] | None = None
+    norm: Literal["l2", "h1"] = "l2"
+    core_hours: Positive | None = None
+    wall_time: Duration = None
+    samples: Annotated[Samples | None, BeforeValidator(_as_list_or_none)] = None
     max_level: Annotated[Whole, Field(ge=0, lt=MOST_LEVELS)] | None = None
     cost: Literal["declared", "measured"] = "declared"
+    antithetic: bool = False
+    continuation: Annotated[Annotated[float, Field(ge=1.05)] | None, _switch(2.0)] = None
+    richardson: Annotated[Annotated[float, Field(ge=0.1, le=20)] | None, _switch(1.0)] = None
+    points: Literal["lattice", "sobol"] = "lattice"
+    shifts: Annotated[Whole, Field(ge=4, le=256)] = 16
+    weights: Annotated[float | list[float] | None, PlainValidator(_weights)] = None
+    generating_vector: Annotated[str | list[int] | None, PlainValidator(_vector)] = None
+
+    @property
+    def multilevel(self) -> bool:
+        return self.method.startswith("ml")
+
+    @property
+    def quasi_random(self) -> bool:
+        return self.method.endswith("qmc")
 
     @model_validator(mode="after")
     def _one_goal(self) -> Self:
-        if (self.tolerance is None) == (self.samples is None):
-            raise ValueError("give exactly one of tolerance and samples")
-        if self.tolerance and not 1e-100 <= self.tolerance <= 1e100:
-            raise ValueError("a tolerance must lie between 1e-100 and 1e100; rescale the outputs")
+        if any(getattr(self, key) for key in ADAPTIVE_GOALS) == (self.samples is not None):
+            raise ValueError(
+                "give exactly one of tolerance and samples; relative_tolerance, core_hours and "
+                "wall_time may join a tolerance, or take its place"
+            )
+        if self.samples and not all(itertools.dropwhile(lambda n: not n, [*self.samples[:-1], 1])):
+            raise ValueError("samples may have zeros only at its start, to leave coarse levels out")
+        if self.samples and not self.samples[-1]:
+            raise ValueError("samples must end in a count of at least 1")
         if self.samples and self.max_level is not None and len(self.samples) > self.max_level + 1:
             raise ValueError(
                 f"samples has {len(self.samples)} levels, but max_level is {self.max_level}: "
                 "shorten the one or raise the other"
             )
+        given = [key for key in ("weights", "generating_vector") if getattr(self, key) is not None]
+        if len(given) > (self.points == "lattice"):
+            raise ValueError('weights or generating_vector, not both, is for points = "lattice"')
         return self
 
 
@@ -87,12 +139,13 @@ class ParallelSettings(Section):
 
 class RunSettings(Section):
     max_failures: Annotated[Whole, Field(ge=0, le=MOST_FAILURES)] = 0
-    time_limit: Annotated[Positive | None, BeforeValidator(_seconds)] = None
+    time_limit: Duration = None
     checkpoint_seconds: Positive | None = None
 
 
 class Settings(Section):
     seed: Seed = 0
     estimator: EstimatorSettings
+    statistics: dict[str, StatisticSection] = Field(default_factory=dict)
     parallel: ParallelSettings = ParallelSettings()
     run: RunSettings = RunSettings()

@@ -6,12 +6,15 @@ from dataclasses import dataclass
 
 from mlmc_hpc.errors import InputError
 from mlmc_hpc.estimators.base import Estimator
-from mlmc_hpc.estimators.mlmc import FIRST_LEVELS, AdaptiveMLMC, FixedMLMC
+from mlmc_hpc.estimators.method import FIRST_LEVELS
 from mlmc_hpc.machine.memory import GIB, node_memory
 from mlmc_hpc.parallel.scheduler import Arrangement
+from mlmc_hpc.runs.choices import estimator_for, hierarchy_of
 from mlmc_hpc.runs.job import Job
+from mlmc_hpc.runs.settings import MOST_LEVELS
+from mlmc_hpc.runs.verdict import Verdict
 
-DEFAULT_MAX_LEVEL = 10
+DEFAULT_REFINEMENT = 1024  # of the mesh width, up to the default max_level
 DEDICATED_FROM = 64  # ranks, of which one is then under 2%
 
 
@@ -27,7 +30,7 @@ class Sizing:
     estimator: Estimator
     arrangement: Arrangement
     notes: tuple[str, ...]
-    short_of_memory: bool  # memory, not max_level, bounds the finest level
+    verdict: Verdict
 
 
 def fit(job: Job, machine: Machine, stored_levels: int = 0) -> Sizing:
@@ -68,28 +71,23 @@ def fit(job: Job, machine: Machine, stored_levels: int = 0) -> Sizing:
 
     if mode == "auto" and machine.ranks >= max(DEDICATED_FROM, 4 * max(sizes)):
         dedicated = True
-    goal = job.settings.estimator
-    estimator: Estimator = (
-        AdaptiveMLMC(goal.tolerance, len(sizes) - 1, job.model.levels, job.model.resolved_level)
-        if goal.tolerance
-        else FixedMLMC(tuple(goal.samples or ()), job.model.levels)
-    )
-    return Sizing(
-        estimator, Arrangement(tuple(sizes), dedicated), tuple(notes), len(sizes) < wanted
-    )
+    finest, arrangement = len(sizes) - 1, Arrangement(tuple(sizes), dedicated)
+    verdict = Verdict(job.settings.estimator, hierarchy_of(job, finest), len(sizes) < wanted)
+    return Sizing(estimator_for(job, finest), arrangement, tuple(notes), verdict)
 
 
-def declared_costs(job: Job, levels: int) -> list[float] | None:
-    """The work of one sample of each level, partner included; None to use measured time."""
+def declared_cost(job: Job, levels: int) -> Callable[[int], float] | None:
+    """The work of one sample of a term, partner included; None to use measured time."""
     if job.settings.estimator.cost == "measured" or job.model.work(0) is None:
         return None
-    work = [0.0]
+    work: list[float] = []
     for level in range(levels):
         value = job.model.work(level)
         if value is None or not 0 < value < math.inf:
             raise InputError(f"work: must be positive and finite, but is {value} on level {level}")
         work.append(float(value))
-    return [work[level] + work[level + 1] for level in range(levels)]
+    copies = 1 + job.settings.estimator.antithetic
+    return lambda term: copies * (work[abs(term)] + (work[term - 1] if term > 0 else 0))
 
 
 _MORE_MEMORY = "run fewer ranks per node, or raise parallel.ranks_per_sample"
@@ -127,7 +125,8 @@ def _level_counts(job: Job, stored: int) -> tuple[int, int]:
             )
         wanted = certain = len(goal.samples)
     else:
-        wanted = exact or DEFAULT_MAX_LEVEL + 1
+        finest = round(math.log(DEFAULT_REFINEMENT, hierarchy_of(job, 0).refinement))
+        wanted = exact or min(max(finest + 1, FIRST_LEVELS + 1), MOST_LEVELS)
         if goal.max_level is not None:
             wanted = min(goal.max_level + 1, exact or goal.max_level + 1)
         certain = min(exact or FIRST_LEVELS, wanted)

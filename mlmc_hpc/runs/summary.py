@@ -1,40 +1,40 @@
-"""From a run's statistics to its result, with the warnings that its reader needs."""
+"""From a run's statistics to its result."""
 
-import itertools
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
-from mlmc_hpc.estimators.base import Assessment, LevelData
+from mlmc_hpc.estimators.base import Assessment
+from mlmc_hpc.estimators.diagnosis import telescoping
+from mlmc_hpc.estimators.goal import DEFAULT_CONFIDENCE
 from mlmc_hpc.estimators.ledger import Ledger
 from mlmc_hpc.runs.result import Estimate, LevelResult, Result, State, Value, as_value
+from mlmc_hpc.runs.settings import EstimatorSettings
+from mlmc_hpc.runs.verdict import Verdict
+from mlmc_hpc.statistics.evidence import Evidence
 from mlmc_hpc.statistics.layout import Layout
-from mlmc_hpc.statistics.tally import Tally
-
-FEW_SAMPLES = 8
 
 
 @dataclass(frozen=True)
 class Circumstances:
     state: State
-    tolerance: float | None
-    wall_seconds: float
-    core_seconds: float
-    short_of_memory: bool = False
-    resolved_level: int = 0
+    wall_seconds: float = 0
+    core_seconds: float = 0
     solvers: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    files: tuple[str, ...] = ()
 
 
-def summarise(ledger: Ledger, run: Circumstances) -> Result:
-    """Of a run that is not finished, the estimate so far, from its leading levels with samples."""
-    layout, levels = ledger.layout or Layout({}), ledger.levels()
-    sampled = list(itertools.takewhile(lambda level: level.difference.count, levels))
-    assessment = ledger.estimator.assess(sampled) if sampled else None
-    failed = sum(level.failed for level in levels)
-    attempted = failed + sum(level.difference.count for level in levels)
+def summarise(
+    ledger: Ledger, verdict: Verdict | None, keys: EstimatorSettings, run: Circumstances
+) -> Result:
+    """Of a run that is not finished, the estimate so far. Without a verdict, only the counts."""
+    evidence = ledger.evidence() if verdict else None
+    assessment = ledger.estimator.assess(evidence) if evidence else None
+    failed = sum(len(tally.failed) for tally in ledger.tallies.values())
+    attempted = failed + sum(tally.moments.count for tally in ledger.tallies.values())
 
     warnings = list(run.notes)
     if failed:
@@ -43,37 +43,31 @@ def summarise(ledger: Ledger, run: Circumstances) -> Result:
             "left out, so the estimate may be biased by more than its stated error."
         )
     converged = run.state == "finished"
-    if converged and assessment:
-        converged = run.tolerance is None or bool(np.all(assessment.rmse <= run.tolerance))
-        if not converged:
-            warnings.append(_shortfall(assessment, layout, len(levels) - 1, run))
-        if len(levels) <= run.resolved_level:
-            converged = run.tolerance is None
-            warnings.append(
-                f"The run ends at level {len(levels) - 1}, but the model is resolved only from "
-                f"level {run.resolved_level} on, so the bias may be far larger than stated. "
-                "Allow more levels, or start from a finer mesh."
-            )
-        warnings += _doubts(assessment, layout, levels)
-        finest = ledger.tallies[-1].facts.items()
-        warnings += [f"{name}: {facts['warning']}" for name, facts in finest if "warning" in facts]
+    if converged and verdict and evidence and assessment:
+        converged, remarks = verdict(ledger, evidence, assessment)
+        warnings += remarks
     elif assessment:
         warnings.append(
             "The run is not finished: the estimate is provisional, and favours fast samples."
         )
+    used = ledger.telescope.weights
+    terms = sorted(ledger.tallies, key=lambda term: (abs(term), term))
+    levels = {term: _level_result(term, ledger, evidence, run) for term in terms}
     return Result(
         converged=converged,
         state=run.state,
-        tolerance=run.tolerance,
+        method=keys.method,
+        tolerance=keys.tolerance,
+        relative_tolerance=keys.relative_tolerance,
+        confidence=keys.confidence or DEFAULT_CONFIDENCE,
         wall_seconds=run.wall_seconds,
         core_seconds=run.core_seconds,
         gamma=assessment.gamma if assessment else math.nan,
         failed_share=failed / max(attempted, 1),
-        quantities=_estimates(assessment, layout) if assessment else {},
-        levels=[
-            _level_result(number, tally, level, layout, run)
-            for number, (tally, level) in enumerate(zip(ledger.tallies, levels, strict=True))
-        ],
+        quantities=_estimates(assessment, evidence) if assessment and evidence else {},
+        levels=[level for term, level in levels.items() if term in used],
+        probes=[level for term, level in levels.items() if term not in used],
+        files=list(run.files),
         warnings=warnings,
     )
 
@@ -82,66 +76,47 @@ def _by_name(layout: Layout, components: np.ndarray) -> dict[str, Value]:
     return {name: as_value(part) for name, part in layout.split(components).items()}
 
 
-def _estimates(assessment: Assessment, layout: Layout) -> dict[str, Estimate]:
-    columns = [_by_name(layout, getattr(assessment, field.name)) for field in fields(Estimate)]
-    return {name: Estimate(*(column[name] for column in columns)) for name in layout.shapes}
+def _estimates(assessment: Assessment, evidence: Evidence) -> dict[str, Estimate]:
+    keys = ("mean", "std_error", "bias", "rmse", "error_bound", "alpha", "beta")
+    columns = {key: _by_name(evidence.layout, getattr(assessment, key)) for key in keys}
+    return {
+        name: Estimate(
+            **{key: column[name] for key, column in columns.items()},
+            at=as_value(evidence.at[name]) if name in evidence.at else None,
+        )
+        for name in evidence.layout.shapes
+    }
 
 
 def _level_result(
-    number: int, tally: Tally, level: LevelData, layout: Layout, run: Circumstances
+    term: int, ledger: Ledger, evidence: Evidence | None, run: Circumstances
 ) -> LevelResult:
-    moments = level.difference
-    mean, variance, kurtosis = (
-        _by_name(layout, each) if moments.count else {}
-        for each in (moments.mean, moments.variance, moments.kurtosis)
-    )
+    tally, effort = ledger.tallies[term], ledger.effort(term)
+    figures: Mapping[str, dict[str, Value]] = {}
+    if evidence and ledger.layout and term in evidence.terms:
+        difference, fine, _ = evidence.terms[term]
+        columns = {
+            "mean": difference.mean,
+            "std_error": np.sqrt(difference.variance / effort.samples),
+            "variance": difference.scatter,
+            "kurtosis": difference.kurtosis,
+            "fine_mean": fine.mean,
+            "fine_variance": fine.scatter,
+        }
+        figures = {key: _by_name(evidence.layout, each) for key, each in columns.items()}
+        scores = telescoping({t: each.moments for t, each in ledger.tallies.items()}, term)
+        if scores is not None:
+            figures = {**figures, "telescoping": _by_name(ledger.layout, scores)}
     return LevelResult(
-        number,
-        moments.count,
-        level.failed,
-        tally.target,
-        tally.ranks,
-        run.solvers[number] if run.solvers else "",
-        tally.timing.seconds_per_sample,
-        level.cost,
-        mean,
-        variance,
-        kurtosis,
-        tally.facts,
+        level=abs(term),
+        paired=term > 0,
+        samples=effort.samples,
+        failed=len(tally.failed),
+        target=tally.target,
+        ranks=tally.ranks,
+        solver=run.solvers[abs(term)] if run.solvers else "",
+        seconds_per_sample=effort.seconds,
+        cost=effort.cost,
+        fields=tally.facts,
+        **figures,
     )
-
-
-def _shortfall(assessment: Assessment, layout: Layout, finest: int, run: Circumstances) -> str:
-    assert run.tolerance
-    limit, remedy = f"max_level = {finest}", "Raise max_level"
-    if run.short_of_memory:
-        limit, remedy = f"level {finest}, the finest that fits in memory", "Give ranks more memory"
-    if np.isnan(assessment.rmse).any():
-        return f"Did not converge: the run ends at {limit}, too few to tell the bias. {remedy}."
-    worst = int(np.argmax(assessment.rmse))
-    name = next(
-        n for n, part in layout.split(np.arange(assessment.rmse.size)).items() if worst in part
-    )
-    rmse, bias = assessment.rmse[worst], assessment.bias[worst]
-    return (
-        f"Did not converge: at {limit}, the error of {name!r} is {rmse:.3g} with a bias of "
-        f"{bias:.3g}, which is {rmse / run.tolerance:.3g} times the tolerance of "
-        f"{run.tolerance:g}. {remedy}, or loosen the tolerance."
-    )
-
-
-def _doubts(assessment: Assessment, layout: Layout, levels: list[LevelData]) -> Iterator[str]:
-    thin = [str(n) for n, level in enumerate(levels) if level.difference.count < FEW_SAMPLES]
-    if thin:
-        yield (
-            f"Fewer than {FEW_SAMPLES} samples on level {', '.join(thin)}: "
-            "the error estimate is itself unreliable."
-        )
-    never = layout.split((assessment.mean == 0) & (assessment.std_error == 0))
-    if names := [repr(name) for name, zero in never.items() if zero.all()]:
-        yield (
-            f"{', '.join(names)}: 0 in all samples. An event rarer than about 3 in "
-            f"{levels[0].difference.count:,} would look the same."
-        )
-    if np.isnan(assessment.bias).any():
-        yield "One level says nothing about the bias: only the standard error is known."

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+from collections.abc import Container
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -18,14 +21,15 @@ class Layout:
     shapes: dict[str, tuple[int, ...]]
 
     @classmethod
-    def of(cls, outputs: Outputs, batch: int) -> Layout:
+    def of(cls, outputs: Outputs, batch: int, partial: Container[str] = ()) -> Layout:
+        """Of a `partial` output a rank holds a part, which may be empty."""
         if not outputs:
             raise ModelError("the model returned no outputs")
         for name, values in outputs.items():
             if not isinstance(name, str):
                 raise ModelError(f"the names of outputs must be strings, not {name!r}")
             array = np.asarray(values)
-            if array.dtype.kind not in "biuf" or array.size == 0:
+            if array.dtype.kind not in "biuf" or (array.size == 0 and name not in partial):
                 raise ModelError(f"output {name!r} must be real numbers, not {array!r:.80}")
             if array.shape[:1] != (batch,):
                 raise ModelError(
@@ -46,9 +50,21 @@ class Layout:
         arrays = [np.asarray(outputs[name], float) for name in sorted(self.shapes)]
         return np.concatenate([array.reshape(len(array), -1).T for array in arrays])
 
+    @cached_property
+    def places(self) -> dict[str, slice]:
+        """Where each quantity lies among the components."""
+        names = sorted(self.shapes)
+        ends = itertools.accumulate((math.prod(self.shapes[name]) for name in names), initial=0)
+        return dict(zip(names, itertools.starmap(slice, itertools.pairwise(ends)), strict=True))
+
+    def label(self, component: int) -> str:
+        name = next(name for name, place in self.places.items() if component < place.stop)
+        index = np.unravel_index(component - self.places[name].start, self.shapes[name])
+        return repr(name) + (str([int(i) for i in index]) if index else "")
+
     def split(self, components: np.ndarray) -> dict[str, np.ndarray]:
         """One vector of components as an array per quantity."""
-        names = sorted(self.shapes)
-        ends = np.cumsum([math.prod(self.shapes[name]) for name in names])
-        parts = dict(zip(names, np.split(components, ends[:-1]), strict=True))
-        return {name: parts[name].reshape(shape) for name, shape in self.shapes.items()}
+        return {
+            name: components[self.places[name]].reshape(shape)
+            for name, shape in self.shapes.items()
+        }

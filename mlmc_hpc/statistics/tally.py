@@ -1,4 +1,4 @@
-"""What is known of one level, in memory that does not grow with the number of samples."""
+"""What is known of one term, in memory that does not grow with the number of samples."""
 
 from __future__ import annotations
 
@@ -12,8 +12,9 @@ from mlmc_hpc.model import Facts
 from mlmc_hpc.statistics.layout import Layout
 from mlmc_hpc.statistics.moments import Moments
 from mlmc_hpc.statistics.ranges import Ranges, rung_above, rung_below
+from mlmc_hpc.statistics.replicates import Sums
 
-# A level's moments are those of an array (3, components) with these rows. On level 0 coarse is 0.
+# A term's moments are those of an array (3, components) with these rows. Alone, coarse is 0.
 DIFFERENCE, FINE, COARSE = range(3)
 
 
@@ -62,9 +63,9 @@ class Witness:
 
 @dataclass(frozen=True)
 class Segment:
-    """The samples [start, stop) of one level. The moments leave out those that failed."""
+    """The samples [start, stop) of one term. The moments leave out those that failed."""
 
-    level: int
+    term: int
     start: int
     stop: int
     moments: Moments = field(default_factory=Moments)
@@ -75,13 +76,14 @@ class Segment:
     traceback: str = ""  # of the last sample that raised
     batch: int = 1  # the most samples that the level takes in one call
     facts: Facts = field(default_factory=dict)
+    sums: Sums = field(default_factory=Sums)
 
     def __add__(self, later: Segment) -> Segment:
         """This segment and the one that follows it."""
         if self.layout and later.layout:
-            self.layout.require_same(later.layout, self.level)
+            self.layout.require_same(later.layout, abs(self.term))
         return Segment(
-            self.level,
+            self.term,
             self.start,
             later.stop,
             self.moments + later.moments,
@@ -92,6 +94,7 @@ class Segment:
             later.traceback or self.traceback,
             later.batch,
             later.facts,
+            self.sums + later.sums,
         )
 
 
@@ -106,7 +109,8 @@ class Tally:
     target: int = 0
     done: Ranges = field(default_factory=Ranges)
     moments: Moments = field(default_factory=Moments)
-    ahead: dict[int, Moments] = field(default_factory=dict)
+    sums: Sums = field(default_factory=Sums)
+    ahead: dict[int, tuple[Moments, Sums]] = field(default_factory=dict)
     failures: dict[int, str] = field(default_factory=dict)
     timing: Timing = field(default_factory=Timing)
     ranks: int = 1
@@ -131,10 +135,11 @@ class Tally:
         self.facts = segment.facts or self.facts
         self.witness = Witness.better(self.witness, segment.witness)
         if segment.stop <= self.target:
-            self.moments += segment.moments
+            self._take_in(segment.moments, segment.sums)
         else:
             rung = rung_above(segment.stop)
-            self.ahead[rung] = self.ahead.get(rung, Moments()) + segment.moments
+            moments, sums = self.ahead.get(rung, (Moments(), Sums()))
+            self.ahead[rung] = moments + segment.moments, sums + segment.sums
 
     def raise_target(self, target: int) -> None:
         if target <= self.target:
@@ -145,7 +150,7 @@ class Tally:
             self._forget(max(self.target, rung_below(target)), split)
         self.target = target
         for rung in sorted(rung for rung in self.ahead if rung <= target):
-            self.moments += self.ahead.pop(rung)
+            self._take_in(*self.ahead.pop(rung))
 
     def trim_target(self) -> None:
         """Ask only for what is needed to make a contiguous range of the samples in use."""
@@ -156,6 +161,10 @@ class Tally:
         for index in self.failures:
             self.done.remove(index, index + 1)
         self.failures = {}
+
+    def _take_in(self, moments: Moments, sums: Sums) -> None:
+        self.moments += moments
+        self.sums += sums
 
     def _forget(self, start: int, stop: int) -> None:
         self.done.remove(start, stop)

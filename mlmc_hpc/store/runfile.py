@@ -17,12 +17,16 @@ import h5py
 import numpy as np
 
 from mlmc_hpc.errors import InputError
+from mlmc_hpc.statistics.histogram import Frame
 from mlmc_hpc.statistics.layout import Layout
 from mlmc_hpc.statistics.moments import Moments
 from mlmc_hpc.statistics.ranges import Ranges
+from mlmc_hpc.statistics.replicates import Replicates, Sums
 from mlmc_hpc.statistics.tally import Tally, Timing, Witness
+from mlmc_hpc.statistics.terms import Telescope
 
 FORMAT, FORMAT_VERSION = "mlmc_hpc run", 1
+_LARGEST_CHUNK = 2**26  # bytes
 _DOCUMENTS = ("study", "identity", "model", "software", "result")
 
 
@@ -35,7 +39,9 @@ class RunRecord:
     revision: str = ""  # changes when the model's code does; empty if that cannot be known
     result: dict[str, Any] = field(default_factory=dict)
     layout: Layout | None = None
-    tallies: list[Tally] = field(default_factory=list)
+    tallies: dict[int, Tally] = field(default_factory=dict)  # by term
+    telescope: Telescope | None = None
+    frames: dict[str, Frame] = field(default_factory=dict)
 
 
 def write(path: Path, record: RunRecord) -> None:
@@ -93,14 +99,16 @@ def _write_record(file: h5py.File, record: RunRecord) -> None:
     for name in _DOCUMENTS:
         _put_json(file, name, getattr(record, name))
     _put_json(file, "quantities", record.layout and record.layout.shapes)
-    levels = file.create_group("levels")
-    for number, tally in enumerate(record.tallies):
-        level = levels.create_group(str(number))
+    _put_json(file, "telescope", record.telescope and asdict(record.telescope))
+    _put_json(file, "frames", {name: frame._asdict() for name, frame in record.frames.items()})
+    levels, alone = file.create_group("levels"), file.create_group("alone")
+    for term, tally in record.tallies.items():
+        level = (alone if term < 0 else levels).create_group(str(abs(term)))
         level.attrs.update(target=tally.target, ranks=tally.ranks, **asdict(tally.timing))
         _put(level, "done", np.array(list(tally.done), np.int64).reshape(-1, 2))
-        _put_moments(level, "moments", tally.moments)
-        for rung, moments in tally.ahead.items():
-            _put_moments(level, f"ahead/{rung}", moments)
+        _put_statistics(level, tally.moments, tally.sums)
+        for rung, statistics in tally.ahead.items():
+            _put_statistics(level.create_group(f"ahead/{rung}"), *statistics)
         if tally.failures:
             _put_json(level, "failures", sorted(tally.failures.items()))
         if tally.facts:
@@ -110,12 +118,18 @@ def _write_record(file: h5py.File, record: RunRecord) -> None:
 
 
 def _read_record(file: h5py.File) -> RunRecord:
-    shapes = _get_json(file, "quantities")
+    shapes, telescope = _get_json(file, "quantities"), _get_json(file, "telescope")
     return RunRecord(
         **{name: _get_json(file, name) for name in _DOCUMENTS},
         revision=file.attrs["revision"].decode(),
         layout=shapes and Layout({name: tuple(shape) for name, shape in shapes.items()}),
-        tallies=[_read_tally(file[f"levels/{number}"]) for number in range(len(file["levels"]))],
+        tallies={
+            sign * number: _read_tally(file[f"{group}/{number}"])
+            for group, sign in (("levels", 1), ("alone", -1))
+            for number in sorted(map(int, file[group]))
+        },
+        telescope=telescope and Telescope(**telescope),
+        frames={name: Frame(**frame) for name, frame in _get_json(file, "frames").items()},
     )
 
 
@@ -123,11 +137,13 @@ def _read_tally(level: h5py.Group) -> Tally:
     # `in` and `get` take a damaged link for a missing one; listing the members does not.
     members = list(level)
     rungs = list(level["ahead"]) if "ahead" in members else []
+    moments, sums = _get_statistics(level)
     return Tally(
         target=int(level.attrs["target"]),
         done=Ranges(level["done"][()].tolist()),
-        moments=_get_moments(level["moments"]),
-        ahead={int(rung): _get_moments(level["ahead"][rung]) for rung in rungs},
+        moments=moments,
+        sums=sums,
+        ahead={int(rung): _get_statistics(level["ahead"][rung]) for rung in rungs},
         failures=dict(_get_json(level, "failures")) if "failures" in members else {},
         timing=Timing(**{each.name: level.attrs[each.name].item() for each in fields(Timing)}),
         ranks=int(level.attrs["ranks"]),
@@ -137,16 +153,29 @@ def _read_tally(level: h5py.Group) -> Tally:
 
 
 def _put(group: h5py.Group, name: str, array: np.ndarray) -> h5py.Dataset:
-    chunks = {"chunks": array.shape, "fletcher32": True} if array.size else {}
+    shape = (
+        array.shape if array.nbytes < _LARGEST_CHUNK or array.ndim == 1 else (1, *array.shape[1:])
+    )
+    chunks = {"chunks": shape, "fletcher32": True} if array.size else {}
     return group.create_dataset(name, data=array, **chunks)
 
 
-def _put_moments(group: h5py.Group, name: str, moments: Moments) -> None:
-    _put(group, name, moments.table).attrs["count"] = moments.count
+def _put_statistics(group: h5py.Group, moments: Moments, sums: Sums) -> None:
+    _put(group, "moments", moments.table).attrs["count"] = moments.count
+    if sums:
+        # Numbered, since a user's name may be anything.
+        _put_json(group, "channels", list(sums))
+    for number, replicates in enumerate(sums.values()):
+        for name, array in vars(replicates).items():
+            _put(group, f"sums/{number}/{name}", array)
 
 
-def _get_moments(dataset: h5py.Dataset) -> Moments:
-    return Moments(int(dataset.attrs["count"]), dataset[()])
+def _get_statistics(group: h5py.Group) -> tuple[Moments, Sums]:
+    sums = Sums()
+    for number, key in enumerate(_get_json(group, "channels") if "channels" in list(group) else []):
+        arrays = (group[f"sums/{number}/{each.name}"][()] for each in fields(Replicates))
+        sums[tuple(key)] = Replicates(*arrays)
+    return Moments(int(group["moments"].attrs["count"]), group["moments"][()]), sums
 
 
 def _get_witness(dataset: h5py.Dataset) -> Witness:

@@ -2,10 +2,15 @@
 
 from pathlib import Path
 
+from mlmc_hpc.runs.choices import require_known_names
 from mlmc_hpc.runs.job import Job
 from mlmc_hpc.study.keys.flow import DarcySection
-from mlmc_hpc.study.schema import Study
+from mlmc_hpc.study.keys.odes import PredatorPreySection, SeirSection, SirSection
+from mlmc_hpc.study.schema import PythonSection, Study
 from mlmc_hpc.study.target import load_target
+
+# To be changed if a sample's value ever does, so that older run files are checked first.
+ODE_REVISION = "odes 1"
 
 
 def build_job(study: Study, directory: Path) -> Job:
@@ -13,7 +18,28 @@ def build_job(study: Study, directory: Path) -> Job:
     if isinstance(study.model, DarcySection):
         from mlmc_hpc.study.darcy.job import darcy_job
 
+        require_known_names(study, study.quantities)
         return darcy_job(study, study.model, directory)
+    if not isinstance(study.model, PythonSection):
+        return _ode_job(study, study.model, directory)
     model, digest = load_target(study.model.target, directory)
     identity = {"model.kind": "python", "model.target": study.model.target}
-    return Job(model, study, identity=identity, revision=digest)
+    return Job(model, study, identity=identity, revision=digest, directory=directory.resolve())
+
+
+def _ode_job(
+    study: Study, section: PredatorPreySection | SirSection | SeirSection, directory: Path
+) -> Job:
+    from mlmc_hpc.models.odes import SYSTEMS, ode_model
+
+    system, keys = SYSTEMS[section.kind], section.model_dump()
+    require_known_names(study, dict.fromkeys(system.state))
+    return Job(
+        ode_model(system, keys, section.end_time, section.steps, section.refinement),
+        study,
+        identity={f"model.{key}": value for key, value in keys.items()},
+        revision=ODE_REVISION,
+        self_contained=True,
+        size_key="model.steps",
+        directory=directory.resolve(),
+    )

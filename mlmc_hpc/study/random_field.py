@@ -36,9 +36,18 @@ class RandomField:
         lower: Sequence[float],
         upper: Sequence[float],
         cells: int | Sequence[int],
+        refinement: int = 2,
         **keys: Any,
     ) -> None:
-        box = _plain({"kind": "darcy", "lower": lower, "upper": upper, "cells": cells})
+        box = _plain(
+            {
+                "kind": "darcy",
+                "lower": lower,
+                "upper": upper,
+                "cells": cells,
+                "refinement": refinement,
+            }
+        )
         self._ground = Ground(validate(DarcySection, box), Path())
         self._medium = Medium(
             "field", validate(FieldSection, _plain(keys)), self._ground, logarithm=False

@@ -7,14 +7,17 @@ from pathlib import Path
 from typing import Any
 
 from mlmc_hpc.errors import InputError
+from mlmc_hpc.runs.settings import ADAPTIVE_GOALS
 from mlmc_hpc.study.schema import Study
 from mlmc_hpc.study.validation import validate
 from mlmc_hpc.tables.decoding import unicode_encoding
 
 LARGEST_FILE = 2**20
 
-# Setting one of these on the command line takes the place of the other in the file.
-_ALTERNATIVES = {"estimator.tolerance": "samples", "estimator.samples": "tolerance"}
+# Setting one of these on the command line takes the place of the others in the file.
+_ALTERNATIVES = {f"estimator.{key}": ("samples",) for key in ADAPTIVE_GOALS} | {
+    "estimator.samples": ADAPTIVE_GOALS
+}
 
 
 def read_study(path: Path, overrides: Sequence[str] = ()) -> Study:
@@ -50,7 +53,8 @@ def override(document: dict[str, Any], assignments: Sequence[str]) -> dict[str, 
             if not isinstance(table, dict):
                 raise InputError(f"--set {key}: {section} is a value, and has no keys")
         table[name] = _value(key, text)
-        table.pop(_ALTERNATIVES.get(key, ""), None)
+        for other in _ALTERNATIVES.get(key, ()):
+            table.pop(other, None)
     return document
 
 

@@ -4,7 +4,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from mlmc_hpc.runs.settings import Section, Settings
+from mlmc_hpc.runs.sections import Section
+from mlmc_hpc.runs.settings import Settings
 from mlmc_hpc.study.keys.fields import (
     ConditioningSection,
     FieldSection,
@@ -13,6 +14,7 @@ from mlmc_hpc.study.keys.fields import (
     inherit,
 )
 from mlmc_hpc.study.keys.flow import BoundarySection, DarcySection, WellSection
+from mlmc_hpc.study.keys.odes import PredatorPreySection, SeirSection, SirSection
 from mlmc_hpc.study.keys.quantities import QuantitySection
 
 
@@ -22,7 +24,10 @@ class PythonSection(Section):
 
 
 class Study(Settings):
-    model: Annotated[DarcySection | PythonSection, Field(discriminator="kind")]
+    model: Annotated[
+        DarcySection | PythonSection | PredatorPreySection | SirSection | SeirSection,
+        Field(discriminator="kind"),
+    ]
     field: FieldSection | None = None
     zones: dict[str, ZoneSection] = Field(default_factory=dict)
     conditioning: ConditioningSection | None = None

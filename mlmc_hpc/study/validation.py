@@ -8,7 +8,7 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from mlmc_hpc.errors import InputError
-from mlmc_hpc.runs.settings import Section
+from mlmc_hpc.runs.sections import Section
 
 S = TypeVar("S", bound=Section)
 

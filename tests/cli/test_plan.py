@@ -20,7 +20,7 @@ def test_a_plan_predicts_the_work_of_the_real_run_and_shares_it_among_ranks(box)
     box.run()
     # Known timings in place of the measured ones, so that nothing here depends on a clock.
     pilot = runfile.read(box.run_file)
-    for level, tally in enumerate(pilot.tallies):
+    for level, tally in pilot.tallies.items():
         tally.timing = Timing(1000, 2.0**level)
     runfile.write(box.run_file, pilot)
     (box.directory / "model.py").rename(box.directory / "hidden.py")

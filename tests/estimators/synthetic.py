@@ -5,8 +5,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlmc_hpc.estimators.base import LevelData
+from mlmc_hpc.estimators import base
+from mlmc_hpc.estimators.adaptive import Adaptive
+from mlmc_hpc.estimators.fixed import Fixed
+from mlmc_hpc.estimators.goal import Goal
+from mlmc_hpc.estimators.ledger import Ledger
+from mlmc_hpc.estimators.multilevel import Multilevel
+from mlmc_hpc.statistics.layout import Layout
 from mlmc_hpc.statistics.moments import Moments
+from mlmc_hpc.statistics.tally import Segment
+
+
+def adaptive(tolerance, max_level, levels=None):
+    return Adaptive(Multilevel(base.Hierarchy(max_level, levels)), Goal(tolerance))
+
+
+def fixed(samples):
+    return Fixed(Multilevel(base.Hierarchy(len(samples) - 1)), samples)
 
 
 class Hierarchy(NamedTuple):
@@ -20,18 +35,26 @@ class Hierarchy(NamedTuple):
         return sum(self.mean(level) for level in range(200))
 
     def run(self, estimator, seed):
-        rng, moments = np.random.default_rng(seed), []
-        while True:
-            levels = [LevelData(each, 2 ** (self.gamma * n)) for n, each in enumerate(moments)]
-            targets = list(estimator.decide(levels))
-            if targets == [each.count for each in moments]:
-                return estimator.assess(levels), levels
-            moments += [Moments()] * (len(targets) - len(moments))
-            for level, target in enumerate(targets):
-                noise = rng.standard_normal((1, target - moments[level].count))
-                if self.skewed:
-                    noise = (np.exp(noise) - np.exp(0.5)) / np.sqrt(np.e * (np.e - 1))
-                moments[level] += Moments.of(self.mean(level) + self.variance(level) ** 0.5 * noise)
+        """The assessment and the evidence. A partner has the law of level 0."""
+        rng = np.random.default_rng(seed)
+        ledger = Ledger(estimator, lambda term: 2 ** (self.gamma * abs(term)), [1] * 40)
+        while ledger.advance() and not ledger.finished:
+            for term, tally in ledger.tallies.items():
+                if (start := tally.moments.count) < tally.target:
+                    moments = Moments.of(self._samples(term, tally.target - start, rng))
+                    ledger.record(
+                        Segment(term, start, tally.target, moments, layout=Layout({"q": ()}))
+                    )
+        return estimator.assess(ledger.evidence()), ledger.evidence()
+
+    def _samples(self, term, count, rng):
+        noise = rng.standard_normal((2, 1, count))
+        if self.skewed:
+            noise = (np.exp(noise) - np.exp(0.5)) / np.sqrt(np.e * (np.e - 1))
+        below = sum(map(self.mean, range(abs(term))))
+        coarse = (term != 0) * (below + self.variance(0) ** 0.5 * noise[1])
+        fine = coarse + self.mean(abs(term)) + self.variance(abs(term)) ** 0.5 * noise[0]
+        return np.array([fine - coarse * (term > 0), fine, coarse * (term > 0)])
 
     def least_cost(self, tolerance):
         """With the true means and variances, and the best split of the tolerance."""

@@ -5,11 +5,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 from mlmc_hpc.estimators.allocation import optimal_counts
-from mlmc_hpc.estimators.base import LevelData
-from mlmc_hpc.estimators.mlmc import AdaptiveMLMC, FixedMLMC
-from mlmc_hpc.estimators.survey import Survey
-from mlmc_hpc.statistics.moments import Moments
-from tests.estimators.synthetic import Hierarchy
+from tests.estimators.synthetic import Hierarchy, adaptive, fixed
 
 ROUGH = np.cumprod([1, 1, 0.8, 0.73, 0.64, 0.6] + [0.57] * 200)
 HIERARCHIES = {
@@ -26,31 +22,31 @@ HIERARCHIES = {
 @pytest.mark.parametrize("name", HIERARCHIES)
 def test_the_true_error_meets_the_tolerance_without_much_waste(name):
     hierarchy, tolerance = HIERARCHIES[name], 0.01
-    runs = [hierarchy.run(AdaptiveMLMC(tolerance, 20), seed) for seed in range(100)]
+    runs = [hierarchy.run(adaptive(tolerance, 20), seed) for seed in range(100)]
     assert all(found.rmse <= tolerance for found, _ in runs)
     squares = np.array([(found.mean[0] - hierarchy.truth) ** 2 for found, _ in runs]) / tolerance**2
     # The square of a normal error of RMS 1 has the variance 2.
     assert squares.mean() <= 1 + 3 * np.sqrt(2 / len(runs))
-    costs = [sum(level.difference.count * level.cost for level in levels) for _, levels in runs]
+    costs = [sum(e.samples * e.cost for e in evidence.efforts.values()) for _, evidence in runs]
     # Finding out the bias takes further levels, which is dear where its decay is slow and unsteady.
     assert np.mean(costs) < (8 if name == "rough field" else 4) * hierarchy.least_cost(tolerance)
 
 
 def test_noise_at_max_level_is_sampled_away_rather_than_called_a_bias():
-    estimator = AdaptiveMLMC(0.02, max_level=1)
+    estimator = adaptive(0.02, max_level=1)
     converged = [HIERARCHIES["no bias"].run(estimator, seed)[0].rmse <= 0.02 for seed in range(60)]
     # A level mean that is two standard errors from zero, once in 20, may end a run.
     assert sum(converged) >= 55
 
 
 def test_the_split_gives_the_variance_most_of_the_tolerance_when_levels_are_cheap():
-    found, _ = HIERARCHIES["second order"].run(AdaptiveMLMC(0.001, 20), seed=0)
+    found, _ = HIERARCHIES["second order"].run(adaptive(0.001, 20), seed=0)
     assert found.std_error**2 > 0.8 * 0.001**2
 
 
 def test_rates_and_bias_are_recovered():
     hierarchy = Hierarchy(lambda n: 2 ** (-1.5 * n), lambda n: 0.01 * 2 ** (-2.5 * n), 1.75)
-    found, _ = hierarchy.run(FixedMLMC([20000] * 6), seed=0)
+    found, _ = hierarchy.run(fixed([20000] * 6), seed=0)
     assert (found.alpha[0], found.beta[0], found.gamma) == pytest.approx((1.5, 2.5, 1.75), abs=0.02)
     bias = sum(map(hierarchy.mean, range(6, 99)))
     assert bias <= found.bias[0] <= 1.25 * bias
@@ -59,14 +55,16 @@ def test_rates_and_bias_are_recovered():
 def test_a_last_mean_of_zero_does_not_pass_for_no_bias():
     hierarchy = HIERARCHIES["means cross zero"]
     assert hierarchy.mean(3) == 0
-    found, _ = hierarchy.run(FixedMLMC([10000] * 4), seed=0)
+    found, _ = hierarchy.run(fixed([10000] * 4), seed=0)
     assert found.bias[0] >= sum(map(hierarchy.mean, range(4, 99)))
 
 
 def test_a_few_samples_that_happen_to_agree_do_not_pass_for_no_variance():
-    rng = np.random.default_rng(0)
-    samples = [rng.standard_normal((1, 1000)) / 2**n for n in range(3)] + [np.full((1, 8), 0.01)]
-    survey = Survey([LevelData(Moments.of(each), 4.0**n) for n, each in enumerate(samples)], None)
+    hierarchy, estimator = (
+        Hierarchy(lambda n: 0.01, lambda n: (n < 3) / 4**n, 2),
+        fixed([999, 999, 999, 8]),
+    )
+    survey = estimator.method.survey(hierarchy.run(estimator, seed=0)[1])
     assert survey.cautious_variances[3, 0] > 0.5 / 4**3
 
 

@@ -22,7 +22,7 @@ class AnswersWhenCancelled(Mail):
 
 class Client:
     def __init__(self):
-        self.steps, self.segments = [([Tally(target=10**6)], ())], []
+        self.steps, self.segments = [({0: Tally(target=10**6)}, {})], []
         self.record = self.segments.append
 
     def advance(self):

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from mlmc_hpc.estimators.mlmc import AdaptiveMLMC, FixedMLMC
 
 from mlmc_hpc.estimators.ledger import Ledger
-from mlmc_hpc.estimators.mlmc import AdaptiveMLMC, FixedMLMC
 from mlmc_hpc.noise import normals
 from mlmc_hpc.parallel.backlog import LONGEST_TASK
 from mlmc_hpc.parallel.groups import divide

@@ -40,7 +40,7 @@ class Spde(Field):
 
     def build(self, level: int, points: Points, comm: Intracomm | None) -> Sampler:
         # Ranks get whole cells of the level below.
-        family = 2**self._dimension if level else 1
+        family = self._lattice.refinement**self._dimension if level else 1
         rank, ranks = (comm.rank, comm.size) if comm else (0, 1)
         start, stop = (self.size(level) // family * r // ranks * family for r in (rank, rank + 1))
         solvers = [
@@ -57,7 +57,7 @@ class Spde(Field):
         return sampler
 
     def size(self, level: int) -> int:
-        return self._coarsest.size << self._dimension * level
+        return self._coarsest.size << self._dimension * self._halvings(level)
 
     def memory(self, load: Load) -> float:
         cells = self.size(load.level) * (1 + 2**-self._dimension) / load.ranks
@@ -67,12 +67,17 @@ class Spde(Field):
             amgs = sum(needs_amg(shift, largest) for shift in shifts)
             held = (_AMG_BYTES[self._dimension] * amgs + _MATRIX_BYTES * len(shifts)) * cells
         else:
-            eigenvectors = sum((count << load.level) ** 2 for count in self._coarsest.shape)
+            eigenvectors = sum(
+                (count << self._halvings(load.level)) ** 2 for count in self._coarsest.shape
+            )
             held = 20 * eigenvectors + 8 * cells * (power.shifts.size + 2)
         return held + _SAMPLE_BYTES * load.batch * cells
 
+    def _halvings(self, level: int) -> int:
+        return level * (self._lattice.refinement.bit_length() - 1)
+
     def _largest_eigenvalue(self, level: int) -> float:
-        return self._coarsest.largest_eigenvalue * 4**level
+        return self._coarsest.largest_eigenvalue * 4 ** self._halvings(level)
 
     def _power(self, level: int) -> Power:
         return inverse_power(self._beta, self._largest_eigenvalue(level))
@@ -80,7 +85,7 @@ class Spde(Field):
     def _solver(
         self, level: int, points: np.ndarray, cells: range, comm: Intracomm | None
     ) -> DiagonalSolver | AmgSolver:
-        grid, power = self._coarsest.refined(level), self._power(level)
+        grid, power = self._coarsest.refined(self._halvings(level)), self._power(level)
         scaled = (self._covariance.along_axes(points) - self._lattice.lower) * self._kappa
         if comm is None or (comm.size == 1 and not self._always_amg):
             return DiagonalSolver(grid, power, scaled)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from mlmc_hpc.fields.base import Field, Load
-from mlmc_hpc.model import Level
+from mlmc_hpc.model import Level, MeshOfLevel
 from mlmc_hpc.models.darcy.embedded import EmbeddedEngine, embedded_memory, solves_directly
-from mlmc_hpc.models.darcy.model import Darcy, DarcyLevel, Engine, pair
+from mlmc_hpc.models.darcy.model import FIELD_BYTES, Darcy, DarcyLevel, Engine, pair
 from mlmc_hpc.models.darcy.problem import Problem
 
 if TYPE_CHECKING:
@@ -23,7 +24,7 @@ _LEADER_BYTES = {1: 300, 2: 900, 3: 4500}
 
 @dataclass
 class BoxDarcy(Darcy):
-    """Level ℓ has cells · 2^ℓ cells per side."""
+    """Level ℓ has cells · refinement^ℓ cells per side."""
 
     problem: Problem
     cells: int
@@ -33,17 +34,28 @@ class BoxDarcy(Darcy):
     def dimension(self) -> int:
         return self.problem.dimension
 
+    @property
+    def quantities(self) -> Mapping[str, object]:
+        return self.problem.quantities
+
+    def space(self) -> MeshOfLevel:
+        from mlmc_hpc.models.darcy.spaces import BoxSpace
+
+        return BoxSpace(self.dimension, self.cells, self.refinement)
+
     def build(self, level: int, comm: Intracomm | None) -> Level:
         ranks = comm.size if comm else 1
-        engines = [self._engine(self.cells << each, comm, ranks) for each in pair(level)]
+        engines = [self._engine(self._cells(each), comm, ranks) for each in pair(level)]
         sampler = self.log_conductivity.build(level, [each.points for each in engines], comm)
-        return DarcyLevel(sampler, engines, self.batch(level, ranks), {"field": sampler.facts})
+        return DarcyLevel(
+            sampler, engines, self.batch(level, ranks), {"field": sampler.facts}, self.meshes
+        )
 
     def unknowns(self, level: int) -> int:
-        return self.problem.grid(self.cells << level).nodes
+        return self.problem.grid(self._cells(level)).nodes
 
     def solves_directly(self, level: int) -> bool:
-        return solves_directly(self.dimension, self.cells << level)
+        return solves_directly(self.dimension, self._cells(level))
 
     def solver(self, level: int, ranks: int, petsc_solver: str) -> str:
         if self.uses_firedrake(ranks):
@@ -58,10 +70,14 @@ class BoxDarcy(Darcy):
     def memory(self, level: int, ranks: int) -> float:
         dimension, nodes, batch = self.dimension, self.unknowns(level), self.batch(level, ranks)
         fields = self.log_conductivity.memory(Load(level, nodes, ranks, batch))
+        fields += FIELD_BYTES * nodes * len(self.meshes)
         if self.uses_firedrake(ranks):
             per_node = _SHARED_BYTES[dimension] / ranks + _LEADER_BYTES[dimension]
-            return fields + per_node * nodes * (1 + 2**-dimension)
-        return fields + sum(embedded_memory(dimension, self.cells << n, batch) for n in pair(level))
+            return fields + per_node * nodes * (1 + self.refinement**-dimension)
+        return fields + sum(embedded_memory(dimension, self._cells(n), batch) for n in pair(level))
+
+    def _cells(self, level: int) -> int:
+        return int(self.cells * self.refinement**level)
 
     def _engine(self, cells: int, comm: Intracomm | None, ranks: int) -> Engine:
         if not self.uses_firedrake(ranks):

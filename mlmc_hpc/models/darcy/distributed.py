@@ -14,6 +14,7 @@ from mlmc_hpc.models.darcy.problem import (
     FluxNorm,
     Outflow,
     PressureAverages,
+    PressureField,
     PressureNorm,
     Problem,
     Quantity,
@@ -46,6 +47,7 @@ class FiredrakeEngine:
         self._position = np.rint(points * cells).astype(int).T
         self.points = self._position.T / cells
         self.nodes = np.ravel_multi_index(tuple(self._position), self._grid.shape)
+        self.field_points = self.nodes[: space.node_set.size]
         self._cell_nodes = np.empty((by_cell.node_set.total_size, problem.dimension + 1), int)
         self._cell_nodes[by_cell.cell_node_list[:, 0]] = space.cell_node_list
 
@@ -104,6 +106,8 @@ class FiredrakeEngine:
                 return (lambda: np.log(outflow())) if logarithm else outflow
             case FluxNorm():
                 return get_assembler(abs(self._k * self._head.dx(0)) * fd.dx).assemble
+            case PressureField():
+                return lambda: self._head.dat.data_ro.copy()
             case PressureNorm():
                 square = get_assembler(self._head**2 * fd.dx).assemble
                 return lambda: np.sqrt(square())
@@ -119,8 +123,9 @@ class FiredrakeEngine:
 
     def _owned(self, nodes: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """This rank's part of a weighted sum over grid nodes."""
-        owned = self.nodes[: self._head.function_space().node_set.size]
-        _, dofs, terms = np.intersect1d(owned, nodes, assume_unique=True, return_indices=True)
+        _, dofs, terms = np.intersect1d(
+            self.field_points, nodes, assume_unique=True, return_indices=True
+        )
         return dofs, weights[terms]
 
 

@@ -15,6 +15,7 @@ from mlmc_hpc.models.darcy.problem import (
     FluxNorm,
     Outflow,
     PressureAverages,
+    PressureField,
     PressureNorm,
     Problem,
     average_weights,
@@ -72,6 +73,10 @@ class EmbeddedEngine:
     def points(self) -> np.ndarray:
         return np.indices(self._grid.shape).reshape(self._grid.dimension, -1).T / self._grid.cells
 
+    @property
+    def field_points(self) -> np.ndarray:
+        return np.arange(self._grid.nodes)
+
     def __call__(self, log_conductivity: np.ndarray) -> Outputs:
         conductance = self._conductance(log_conductivity)
         source = np.tile(self._source, (len(conductance), 1))
@@ -117,6 +122,8 @@ class EmbeddedEngine:
                 return np.log(outflow) if logarithm else np.asarray(outflow)
             case FluxNorm():
                 return abs(self._flow(conductance, head, 0)).sum(axis=1) / self._grid.cells
+            case PressureField():
+                return head
             case PressureNorm():
                 return np.sqrt(self._squared_norm(head))
             case PressureAverages(scalar=scalar):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol
 
@@ -11,12 +11,15 @@ import numpy as np
 
 from mlmc_hpc.fields.base import Sampler
 from mlmc_hpc.machine import firedrake
-from mlmc_hpc.model import Facts, Level, Model, Outputs
+from mlmc_hpc.model import Facts, Level, MeshOfLevel, Model, Outputs
+from mlmc_hpc.models.darcy.problem import PressureField
 from mlmc_hpc.solvers.lanes import LANES
 
 EngineName = Literal["auto", "embedded", "firedrake"]
 
 _BATCH_UNKNOWNS = 2**14  # a batch's arrays then stay in the second-level cache
+# Per point of a whole field, on rank 0: its sums, their copies in transit, and a norm's matrix.
+FIELD_BYTES = 1500
 _UNKNOWNS_PER_RANK = 250_000  # from here on, AMG scales well over the ranks of a group
 
 
@@ -26,6 +29,10 @@ class Engine(Protocol):
     @property
     def points(self) -> np.ndarray:
         """Where this rank needs the fields."""
+
+    @property
+    def field_points(self) -> np.ndarray:
+        """The numbers of the points at which this rank reports the head as a whole field."""
 
     def __call__(self, fields: Any, /) -> Outputs:
         """The quantities, for a batch of values of the level's sampler."""
@@ -40,15 +47,26 @@ class Darcy(Model):
     engine: EngineName = "auto"
     petsc_options: Mapping[str, Any] = field(default_factory=dict)
     resolved_level: int = 0
+    refinement: int = 2
 
     def __post_init__(self) -> None:
         self.parallel = self.engine == "firedrake" or (
             self.engine == "auto" and firedrake.is_installed()
         )
+        if names := [n for n, q in self.quantities.items() if isinstance(q, PressureField)]:
+            self.meshes = dict.fromkeys(names, self.space())
 
     @property
     @abstractmethod
     def dimension(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def quantities(self) -> Mapping[str, object]: ...
+
+    @abstractmethod
+    def space(self) -> MeshOfLevel:
+        """Of the head as a whole field."""
 
     @abstractmethod
     def unknowns(self, level: int) -> int: ...
@@ -78,11 +96,20 @@ class Darcy(Model):
 
 class DarcyLevel(Level):
     def __init__(
-        self, sampler: Sampler, engines: Sequence[Engine], batch: int, facts: Facts
+        self,
+        sampler: Sampler,
+        engines: Sequence[Engine],
+        batch: int,
+        facts: Facts,
+        whole_fields: Iterable[str],
     ) -> None:
         self._sampler, self._engines, self.batch = sampler, engines, batch
         self.inputs, self.local_inputs = sampler.inputs, sampler.local_inputs
         self.facts = {name: dict(each) for name, each in facts.items() if each}
+        self.local_points = {name: [e.field_points for e in engines] for name in whole_fields}
+
+    def important_inputs(self, count: int) -> np.ndarray:
+        return self._sampler.important_inputs(count)
 
     def evaluate(self, xi: np.ndarray) -> Outputs:
         return self._engines[0](next(self._sampler.sample(xi)))

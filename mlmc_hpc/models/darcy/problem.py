@@ -34,6 +34,11 @@ class PressureNorm:
 
 
 @dataclass(frozen=True)
+class PressureField:
+    """p itself, at the points of the level's mesh."""
+
+
+@dataclass(frozen=True)
 class PressureAverages:
     """The average of p over each box (lower corner, upper corner). A point is a box too."""
 
@@ -41,7 +46,8 @@ class PressureAverages:
     scalar: bool
 
 
-Quantity = Outflow | FluxNorm | PressureNorm | PressureAverages
+Plain = FluxNorm | PressureNorm | PressureField
+Quantity = Outflow | Plain | PressureAverages
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mlmc_hpc.errors import InputError
-from mlmc_hpc.fields.lattice import Domain, resolving_level
+from mlmc_hpc.fields.lattice import Domain
 from mlmc_hpc.fields.linear import Linear
 from mlmc_hpc.meshes.hierarchy import Hierarchy
 from mlmc_hpc.meshes.mesh import MOST_CELLS, Mesh, box
@@ -35,7 +35,8 @@ class Ground:
             self._mesh = read_gmsh(directory / model.mesh)
             self.dimension, points = self._mesh.dimension, self._mesh.points
             spacing = np.ptp(points[self._mesh.cells], axis=1).mean(axis=0)
-            self.domain = Domain(points.min(axis=0), points.max(axis=0), spacing, self.contains)
+            lower, upper = points.min(axis=0), points.max(axis=0)
+            self.domain = Domain(lower, upper, spacing, self.contains, model.refinement)
         else:
             self.dimension = len(model.lower) if model.lower else model.dimension or 2
             corners = model.box or ((0.0,) * self.dimension, (1.0,) * self.dimension)
@@ -43,7 +44,7 @@ class Ground:
                 raise InputError("model.lower: give one, two or three coordinates")
             lower, upper = np.array(self.box("model", *corners))
             self.cells = self.by_axis("model.cells", model.cells or [DEFAULT_CELLS], "count")
-            self.domain = Domain(lower, upper, (upper - lower) / self.cells)
+            self.domain = Domain(lower, upper, (upper - lower) / self.cells, None, model.refinement)
             if model.box and any(self.domain.spacing < _FINEST_SPACING * (abs(lower) + abs(upper))):
                 raise InputError("model.lower: is too large for such small cells; move the origin")
         if model.dimension not in (None, self.dimension):
@@ -78,12 +79,16 @@ class Ground:
         domain = self.domain
         sides = np.clip([lower, upper], domain.lower, domain.upper)
         cut = ((domain.lower < sides) & (sides < domain.upper)).any(axis=0)
-        enough = resolving_level(domain.spacing[cut], np.ptp(sides, axis=0)[cut])
+        enough = domain.resolving_level(domain.spacing[cut], np.ptp(sides, axis=0)[cut])
         for level in range(0 if self._mesh else enough):
-            steps = (sides - domain.lower) / domain.spacing * 2**level
+            steps = (sides - domain.lower) / domain.spacing * domain.refinement**level
             if np.allclose(steps, steps.round(), rtol=0) and np.ptp(steps.round(), axis=0).all():
                 return level
         return enough
+
+    def require_halving(self, user: str) -> None:
+        if self.domain.refinement.bit_count() > 1:
+            raise InputError(f"model.refinement: {user} needs a power of two: 2, 4, 8 or 16")
 
     def by_axis(self, key: str, values: Sequence[Any], noun: str) -> tuple[Any, ...]:
         if len(values) not in (1, self.dimension):

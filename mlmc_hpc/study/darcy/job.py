@@ -34,6 +34,7 @@ def darcy_job(study: Study, section: DarcySection, directory: Path) -> Job:
     options: dict[str, Any] = {
         "engine": section.engine,
         "petsc_options": study.petsc,
+        "refinement": section.refinement,
         "resolved_level": max(resolved.values()),
     }
     model: Darcy
@@ -46,6 +47,7 @@ def darcy_job(study: Study, section: DarcySection, directory: Path) -> Job:
     else:
         from mlmc_hpc.models.darcy.site.model import SiteDarcy
 
+        ground.require_halving("a site, or a box with wells, zones, [source] or mixed elements,")
         model = SiteDarcy(
             build_site(study, section, ground, geology, source.field if source else None), **options
         )
@@ -54,7 +56,7 @@ def darcy_job(study: Study, section: DarcySection, directory: Path) -> Job:
         f"{key}: is so fine in scale that the run starts with every level up to {level}, as far "
         "as max_level and memory allow. A finer level 0 is usually cheaper."
         for key, level in resolved.items()
-        if level >= _DEEP_START and study.estimator.tolerance
+        if level >= _DEEP_START and not study.estimator.samples
     ]
     return Job(
         model,

@@ -81,7 +81,8 @@ class Medium:
                 f"{self.key}.amplitude: must be below the mean everywhere, so that k > 0"
             )
         sines = Sines(section.amplitude, section.decay or DEFAULT_DECAY, domain)
-        series = Expansion(sines, section.terms or DEFAULT_TERMS, lambda xi: erf(xi / math.sqrt(2)))
+        terms = section.terms or DEFAULT_TERMS
+        series = Expansion(sines, terms, lambda xi: erf(xi / math.sqrt(2)), domain.refinement)
         self.sampler = "sines"
         return Derived(series, mean, np.log if self.logarithm else np.asarray, {"sampler": "sines"})
 
@@ -145,6 +146,8 @@ class Medium:
             raise InputError(f'{key}.nu: give it with covariance = "matern", and with no other')
         if section.sampler == "spde" and section.covariance not in ("matern", "exponential"):
             raise InputError(f'{key}.sampler: "spde" needs covariance = "matern" or "exponential"')
+        if section.sampler == "spde":
+            self.ground.require_halving("the SPDE sampler")
         if (
             section.length is None
             and section.variance

@@ -18,6 +18,11 @@ from mlmc_hpc.study.keys.quantities import (
     TravelQuantity,
 )
 
+_PLAIN: dict[str, problem.Plain] = {
+    "flux_l1": problem.FluxNorm(),
+    "pressure_l2": problem.PressureNorm(),
+    "pressure_field": problem.PressureField(),
+}
 _AVERAGES = {
     "pressure": problem.PressureAverages,
     "flux": site.FluxAverages,
@@ -28,7 +33,7 @@ _AVERAGES = {
 def suits_box_engines(section: QuantitySection) -> bool:
     if isinstance(section, OutflowQuantity):
         return section.boundary == ["east"]
-    return section.kind in ("flux_l1", "pressure_l2", "pressure", "pressure_average")
+    return section.kind in (*_PLAIN, "pressure", "pressure_average")
 
 
 def box_quantity(key: str, section: QuantitySection, ground: Ground) -> problem.Quantity:
@@ -84,7 +89,7 @@ class SiteQuantities:
 
 def _common(
     key: str, section: PlainQuantity | PointQuantity | PatchQuantity, ground: Ground
-) -> problem.FluxNorm | problem.PressureNorm | problem.PressureAverages:
+) -> problem.Plain | problem.PressureAverages:
     if isinstance(section, PointQuantity):
         points = ground.inside(f"{key}.at", section.points)
         return _AVERAGES[section.kind](tuple(zip(points, points, strict=True)), section.scalar)
@@ -94,4 +99,4 @@ def _common(
         return problem.PressureAverages(
             (ground.box(key, section.lower, section.upper, flat=True),), True
         )
-    return problem.FluxNorm() if section.kind == "flux_l1" else problem.PressureNorm()
+    return _PLAIN[section.kind]

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from mlmc_hpc.runs.settings import Section, Whole, as_list
+from mlmc_hpc.runs.sections import Section, Whole, as_list
 from mlmc_hpc.study.keys.fields import Deviation, Porosity, Size
 from mlmc_hpc.study.keys.geometry import Boxed, LinearKey, Number, Point
 
@@ -18,6 +18,7 @@ class DarcySection(Boxed):
     dimension: Annotated[Whole, Field(ge=1, le=3)] | None = None
     cells: Counts | None = None
     mesh: str | None = None
+    refinement: Annotated[Whole, Field(ge=2, le=16)] = 2
     element: Literal["auto", "p1", "rt0"] = "auto"
     porosity: Porosity | None = None
     thickness: Size | None = None

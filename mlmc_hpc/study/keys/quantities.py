@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from mlmc_hpc.runs.settings import Section, as_list
+from mlmc_hpc.runs.sections import Section, as_list
 from mlmc_hpc.study.keys.fields import Size
 from mlmc_hpc.study.keys.geometry import Boxed, Point
 
@@ -12,7 +12,7 @@ Names = Annotated[list[str], BeforeValidator(as_list), Field(min_length=1)]
 
 
 class PlainQuantity(Section):
-    kind: Literal["flux_l1", "pressure_l2"]
+    kind: Literal["flux_l1", "pressure_l2", "pressure_field"]
 
 
 class OutflowQuantity(Section):

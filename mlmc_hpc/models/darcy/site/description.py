@@ -8,7 +8,7 @@ import numpy as np
 from mlmc_hpc.fields.base import Field
 from mlmc_hpc.fields.linear import Linear
 from mlmc_hpc.meshes.hierarchy import Hierarchy
-from mlmc_hpc.models.darcy.problem import FluxNorm, Point, PressureAverages, PressureNorm
+from mlmc_hpc.models.darcy.problem import Plain, Point, PressureAverages
 
 Box = tuple[Point, Point]
 
@@ -97,9 +97,7 @@ class TravelTime:
     logarithm: bool = False  # to base 10
 
 
-Quantity = (
-    BoundaryFlow | EffectivePermeability | FluxNorm | PressureAverages | PressureNorm | TravelTime
-)
+Quantity = BoundaryFlow | EffectivePermeability | Plain | PressureAverages | TravelTime
 
 
 @dataclass(frozen=True, eq=False)

@@ -57,6 +57,11 @@ class SiteEngine:
         measures = Measures(elements, storage, comm)
         self._measures = {name: measures.of(each) for name, each in site.quantities.items()}
 
+    @property
+    def field_points(self) -> np.ndarray:
+        corners = self.part.dimension + 1
+        return np.arange(self.part.start * corners, self.part.stop * corners)
+
     def __call__(self, fields: Coefficients) -> Outputs:
         flow = self.solve(fields)
         with np.errstate(divide="ignore", invalid="ignore"):

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mlmc_hpc.meshes.probes import Probe, at_points, over_box
-from mlmc_hpc.models.darcy.problem import FluxNorm, PressureAverages, PressureNorm
+from mlmc_hpc.models.darcy.problem import FluxNorm, PressureAverages, PressureField, PressureNorm
 from mlmc_hpc.models.darcy.site.description import (
     BoundaryFlow,
     EffectivePermeability,
@@ -45,6 +45,8 @@ class Measures:
                 return partial(self._effective_permeability, np.array(direction, float))
             case FluxNorm():
                 return self._flux_norm
+            case PressureField():
+                return lambda flow: self._corners(flow).reshape(-1, flow.heads.shape[1])
             case PressureNorm():
                 return self._pressure_norm
             case PressureAverages():
@@ -87,10 +89,12 @@ class Measures:
     def _flux_norm(self, flow: Flow) -> np.ndarray:
         return self._total(self._part.volumes @ abs(flow.conductivity * flow.gradient[:, 0]))
 
+    def _corners(self, flow: Flow) -> np.ndarray:
+        return flow.head(np.arange(len(self._part))[:, None], np.eye(self._part.dimension + 1))
+
     def _pressure_norm(self, flow: Flow) -> np.ndarray:
         """Over a simplex, ∫p² = volume · ((Σ pᵢ)² + Σ pᵢ²) / ((d + 1)(d + 2))."""
-        size = self._part.dimension + 1
-        corners = flow.head(np.arange(len(self._part))[:, None], np.eye(size))
+        size, corners = self._part.dimension + 1, self._corners(flow)
         squares = corners.sum(axis=1) ** 2 + (corners**2).sum(axis=1)
         return np.sqrt(self._total(self._part.volumes @ squares) / (size * (size + 1)))
 

@@ -1,17 +1,17 @@
-"""A site as a model. Level ℓ refines its mesh ℓ times."""
+"""A site as a model. Each level halves the cells of its mesh, once or several times."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mlmc_hpc.fields.base import Combined, Field, Load, Normals, Sampler
-from mlmc_hpc.model import Level
-from mlmc_hpc.models.darcy.model import Darcy, DarcyLevel, pair
+from mlmc_hpc.model import Level, MeshOfLevel
+from mlmc_hpc.models.darcy.model import FIELD_BYTES, Darcy, DarcyLevel, pair
 from mlmc_hpc.models.darcy.site.description import Site
 from mlmc_hpc.models.darcy.site.engine import Coefficients, Petsc, SiteEngine
 from mlmc_hpc.models.darcy.site.flow import Flow
@@ -36,10 +36,22 @@ class SiteDarcy(Darcy):
     def dimension(self) -> int:
         return self.site.hierarchy.dimension
 
+    @property
+    def quantities(self) -> Mapping[str, object]:
+        return self.site.quantities
+
+    def space(self) -> MeshOfLevel:
+        from mlmc_hpc.models.darcy.spaces import SiteSpace
+
+        return SiteSpace(self.site.hierarchy, self._halvings)
+
     def build(self, level: int, comm: Intracomm | None) -> Level:
         site, ranks = self.site, comm.size if comm else 1
         petsc = Petsc(comm or _alone(), self.petsc_options) if self.uses_firedrake(ranks) else None
-        engines = [SiteEngine(site, n, self.solves_directly(n), petsc) for n in pair(level)]
+        engines = [
+            SiteEngine(site, n * self._halvings, self.solves_directly(n), petsc)
+            for n in pair(level)
+        ]
         samplers = {
             name: zone.log_conductivity.build(
                 level, [e.points[e.zones == n] for e in engines], comm
@@ -54,10 +66,10 @@ class SiteDarcy(Darcy):
         for name, warning in _doubts(site, engines[0], sampler, comm):
             own = facts.setdefault(name, {})
             own["warning"] = f"{own['warning']} Also, {warning}" if "warning" in own else warning
-        return DarcyLevel(sampler, engines, self.batch(level, ranks), facts)
+        return DarcyLevel(sampler, engines, self.batch(level, ranks), facts, self.meshes)
 
     def unknowns(self, level: int) -> int:
-        d, cells = self.dimension, self.site.hierarchy.size(level)
+        d, cells = self.dimension, self._cells(level)
         return 1 + (cells * (d + 1) // 2 if self.site.mixed else cells // math.factorial(d))
 
     def solves_directly(self, level: int) -> bool:
@@ -69,18 +81,17 @@ class SiteDarcy(Darcy):
         return f"embedded: {'cholesky' if self.solves_directly(level) else 'cg + pyamg'}"
 
     def work(self, level: int) -> float:
-        load, unknowns = Load(level, self.site.hierarchy.size(level)), self.unknowns(level) + 1
+        load, unknowns = Load(level, self._cells(level)), self.unknowns(level) + 1
         return unknowns * math.log2(unknowns) + sum(each.work(load) for each in self._fields)
 
     def memory(self, level: int, ranks: int) -> float:
         d, batch = self.dimension, self.batch(level, ranks)
-        load = Load(level, self.site.hierarchy.size(level), ranks, batch)
+        load = Load(level, self._cells(level), ranks, batch)
         total = sum(each.memory(load) for each in self._fields)
+        total += FIELD_BYTES * (d + 1) * self._cells(level) * len(self.meshes)
         total += 0 if level else _MESH_BYTES * d * self.site.hierarchy.size(0)
         for each in pair(level):
-            total += (
-                (_CELL_BYTES[d] + _SAMPLE_BYTES * batch) * self.site.hierarchy.size(each) / ranks
-            )
+            total += (_CELL_BYTES[d] + _SAMPLE_BYTES * batch) * self._cells(each) / ranks
             if self.solves_directly(each) and not self.uses_firedrake(ranks):
                 size = self.unknowns(each)
                 total += (
@@ -89,6 +100,13 @@ class SiteDarcy(Darcy):
                     * {1: 2, 2: 0.4 * math.log2(size), 3: 2 * size ** (1 / 3)}[d]
                 )
         return total
+
+    def _cells(self, level: int) -> int:
+        return self.site.hierarchy.size(level * self._halvings)
+
+    @property
+    def _halvings(self) -> int:
+        return self.refinement.bit_length() - 1
 
     @property
     def _fields(self) -> list[Field]:

@@ -1,0 +1,81 @@
+"""`mlmc-hpc check`: a run with plain, fixed samples, reported as a convergence test."""
+
+import argparse
+import json
+from dataclasses import asdict, replace
+from typing import TextIO
+
+import numpy as np
+
+from mlmc_hpc.cli import run
+from mlmc_hpc.cli.output import show
+from mlmc_hpc.errors import InputError
+from mlmc_hpc.estimators.base import MOST_SAMPLES
+from mlmc_hpc.report.convergence import convergence_report
+from mlmc_hpc.runs.convergence import Complexity, complexity
+from mlmc_hpc.runs.job import Job
+from mlmc_hpc.runs.result import Result, to_json
+from mlmc_hpc.runs.settings import ADAPTIVE_GOALS, MOST_LEVELS
+
+LEVELS = 5
+SAMPLES, LEAST_SAMPLES = 2000, 125  # halved from level to level
+
+
+class _Check:
+    def __init__(self, options: argparse.Namespace) -> None:
+        self._options = options
+
+    def adapt(self, job: Job) -> Job:
+        self._study = job
+        changes = dict.fromkeys((*ADAPTIVE_GOALS, "max_level", "richardson"))
+        plain = {"method": "mlmc", "antithetic": False, "samples": self._samples(job)}
+        keys = job.settings.estimator.model_copy(update=changes | plain)
+        command = f"{job.sample_command} --set estimator.method=mlmc estimator.antithetic=false"
+        settings = job.settings.model_copy(update={"estimator": keys})
+        return replace(job, settings=settings, output=self._options.output, sample_command=command)
+
+    def show(self, result: Result, as_json: bool, stream: TextIO) -> None:
+        if result.state != "finished":
+            return show(result, as_json, stream)
+        found = {name: self._complexities(result, name) for name in result}
+        if not as_json:
+            return print(convergence_report(result, found), file=stream, flush=True)
+        document = to_json(result)
+        for name, components in found.items():
+            rows = np.array([to_json(asdict(each)) for each in components])
+            document["quantities"][name]["complexity"] = rows.reshape(
+                np.shape(result[name].mean)
+            ).tolist()
+        print(json.dumps(document), file=stream, flush=True)
+
+    def _samples(self, job: Job) -> list[int]:
+        levels, samples, keys = self._options.levels, self._options.samples, job.settings.estimator
+        most = job.model.levels or MOST_LEVELS
+        for flag, value, limit in (
+            ("--levels", levels, most),
+            ("--samples", samples, MOST_SAMPLES),
+        ):
+            if value is not None and not 2 <= value <= limit:
+                raise InputError(f"{flag}: is {value}, but should be from 2 to {limit:,}")
+        if keys.samples and keys.multilevel and not (levels or samples):
+            return keys.samples
+        wanted = max(LEVELS, job.model.resolved_level + 2)
+        allowed = most if keys.max_level is None else min(keys.max_level + 1, most)
+        count = levels or min(len(keys.samples or ()) or wanted, allowed)
+        return [samples or max(SAMPLES >> level, LEAST_SAMPLES) for level in range(count)]
+
+    def _complexities(self, result: Result, name: str) -> list[Complexity]:
+        keys, m = self._study.settings.estimator, self._study.model.refinement
+        absolute, relative = (
+            (each.get(name) if isinstance(each, dict) else each) or 0
+            for each in (keys.tolerance, keys.relative_tolerance)
+        )
+        return [
+            complexity(result, name, index, max(absolute, relative * abs(float(mean))), m)
+            for index, mean in enumerate(np.ravel(result[name].mean))
+        ]
+
+
+def main(options: argparse.Namespace) -> int:
+    check = _Check(options)
+    return run.main(options, check.adapt, check.show)

@@ -1,0 +1,83 @@
+"""What a tolerance demands: a root mean square error, or a bound that holds with a confidence."""
+
+import functools
+from dataclasses import dataclass, replace
+from statistics import NormalDist
+
+import numpy as np
+
+LEAST_VARIANCE_SHARE = 0.1  # of what no bias would leave; a bias that leaves less fails the test
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """Arrays are by component, and the tolerance of one that does not count is infinite."""
+
+    tolerance: np.ndarray
+    confidence: float | None = None
+    smoothing: np.ndarray | float = 0
+    inflation: np.ndarray | float = 1  # of a variance, for not knowing it exactly
+
+    def scaled(self, factor: float) -> "Accuracy":
+        return replace(self, tolerance=self.tolerance * factor)
+
+    def shortfall(self, bias: np.ndarray, variance: np.ndarray) -> float:
+        """The largest error, in units of its tolerance. Infinite if one is not known."""
+        bias, std_error = self._whole(bias), np.sqrt(variance * self.inflation)
+        error = (
+            error_bound(bias, std_error, self.confidence)
+            if self.confidence
+            else np.hypot(bias, std_error)
+        )
+        ratios = error / np.where(np.isfinite(self.tolerance), self.tolerance, 1)
+        ratios = np.nan_to_num(ratios, nan=np.inf, posinf=np.inf)
+        return float(ratios.max(initial=0, where=np.isfinite(self.tolerance)))
+
+    def passes(self, bias: np.ndarray) -> np.ndarray:
+        return self._share(bias) >= LEAST_VARIANCE_SHARE
+
+    def budget(self, bias: np.ndarray) -> np.ndarray:
+        """The variance that a bias leaves room for. One that fails the test leaves half."""
+        whole = self.tolerance / (normal_quantile(self.confidence) if self.confidence else 1)
+        return np.where(self.passes(bias), self._share(bias), 0.5) * whole**2 / self.inflation
+
+    def _share(self, bias: np.ndarray) -> np.ndarray:
+        counts = np.isfinite(self.tolerance)
+        used = np.where(counts, self._whole(bias), 0) / self.tolerance
+        if not self.confidence:
+            return 1 - np.minimum(used, 1) ** 2
+        ratio, quantile = _folded_normal(self.confidence)
+        std_error = np.interp(used, [*ratio / (ratio + quantile), 1], [*1 / (ratio + quantile), 0])
+        return (std_error * quantile[0]) ** 2
+
+    def _whole(self, bias: np.ndarray) -> np.ndarray:
+        """A smoothing bias shrinks with the standard error. If it is larger, nothing will help."""
+        return np.hypot(bias, np.minimum(self.smoothing, self.tolerance / 2))
+
+
+def error_bound(bias: np.ndarray, std_error: np.ndarray, confidence: float) -> np.ndarray:
+    """The w with P(|e| ≤ w) = confidence, for a normal error e of that mean and deviation."""
+    ratio, quantile = _folded_normal(confidence)
+    with np.errstate(all="ignore"):
+        return bias + std_error * np.interp(np.nan_to_num(bias / std_error), ratio, quantile)
+
+
+def student_inflation(dof: np.ndarray, confidence: float) -> np.ndarray:
+    """The factor on a variance with which a normal interval is Student's."""
+    from scipy.special import stdtrit
+
+    return (stdtrit(np.maximum(dof, 1), (1 + confidence) / 2) / normal_quantile(confidence)) ** 2
+
+
+def normal_quantile(confidence: float) -> float:
+    return NormalDist().inv_cdf((1 + confidence) / 2)
+
+
+@functools.cache
+def _folded_normal(confidence: float) -> tuple[np.ndarray, np.ndarray]:
+    """A table of bias / deviation and (w − bias) / deviation, by the probability of e < −w."""
+    from scipy.special import ndtr, ndtri
+
+    far = normal_quantile(confidence) + np.geomspace(1, 1001, 4000) - 1
+    near = -ndtri(1 - confidence - ndtr(-far))
+    return np.maximum(far - near, 0) / 2, near

@@ -1,0 +1,108 @@
+"""The signs that a hierarchy is broken, or that its error estimates cannot be trusted."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from mlmc_hpc.statistics.layout import Layout
+from mlmc_hpc.statistics.moments import Moments
+from mlmc_hpc.statistics.tally import COARSE, DIFFERENCE, FINE
+
+# In standard errors. Far out, since every level of every run is tested, and on few samples.
+MEAN_ALARM, VARIANCE_ALARM = 4.5, 7
+UNCOUPLED = 0.5  # of the variance that the difference of two independent samples has
+HIGH_KURTOSIS = 100
+_SOLVER_ERROR = 1e-9
+
+
+def telescoping(moments: Mapping[int, Moments], level: int) -> np.ndarray | None:
+    """How far the partners' mean is from that of the level below, in standard errors."""
+    if not (members := _two_views(moments, level)):
+        return None
+    partners, below = members
+    gap = abs(partners.mean - below.mean)
+    gap = np.maximum(gap - _SOLVER_ERROR * (abs(partners.mean) + abs(below.mean)), 0)
+    variance = np.maximum(partners.variance, below.variance)
+    with np.errstate(all="ignore"):
+        score = gap / np.sqrt(variance * (1 / partners.count + 1 / below.count))
+    return np.where((variance > 0) | (gap > _SOLVER_ERROR), score, 0)
+
+
+def broken_laws(moments: Mapping[int, Moments], layout: Layout) -> Iterator[str]:
+    """A partner must have the law of the level below, or the sum does not telescope."""
+    for level in sorted(moments):
+        if (scores := telescoping(moments, level)) is None:
+            continue
+        partners, below = _two_views(moments, level)
+        chance = 2 * np.log(len(scores))
+        for name, score, alarm, values in (
+            ("mean", scores, MEAN_ALARM, (partners.mean, below.mean)),
+            (
+                "variance",
+                _variance_gap(partners, below),
+                VARIANCE_ALARM,
+                (partners.variance, below.variance),
+            ),
+        ):
+            if score[worst := int(np.argmax(score))] ** 2 > alarm**2 + chance:
+                yield (
+                    f"The coupling is broken: {layout.label(worst)} has the {name} "
+                    f"{values[0][worst]:.6g} in the coarse partners of level {level}, but "
+                    f"{values[1][worst]:.6g} on level {level - 1} itself. A partner must have "
+                    "exactly the law of the level below, or the estimate is wrong."
+                )
+                return
+
+
+def loose_pairs(moments: Mapping[int, Moments], layout: Layout) -> Iterator[str]:
+    """Of the finest level that has the samples to tell."""
+    judged = np.zeros(1, bool)
+    for level in sorted((term for term in moments if term > 0), reverse=True):
+        difference, fine, coarse = (moments[level][row] for row in (DIFFERENCE, FINE, COARSE))
+        kurtosis = np.maximum(difference.kurtosis, fine.kurtosis)
+        known = (fine.count >= 8 * kurtosis) | ((difference.variance == 0) & (fine.variance > 0))
+        loose = (
+            known & ~judged & (difference.variance > UNCOUPLED * (fine.variance + coarse.variance))
+        )
+        if loose.any():
+            yield (
+                f"On level {level}, {layout.label(int(np.argmax(loose)))} and its coarse partner "
+                "are hardly correlated, so the levels save nothing. Either the coupling is broken, "
+                "and the two do not share their randomness, or even this level is too coarse."
+            )
+            return
+        # Few samples do show that a pair is tight.
+        judged = (
+            judged
+            | known
+            | (difference.variance < UNCOUPLED / 8 * (fine.variance + coarse.variance))
+        )
+
+
+def heavy_tails(moments: Mapping[int, Moments], layout: Layout) -> Iterator[str]:
+    """Where a few samples make up a variance, which is then uncertain by over a fifth."""
+    for term, each in moments.items():
+        kurtosis = np.nan_to_num(each[DIFFERENCE].kurtosis)
+        if kurtosis.max() > max(HIGH_KURTOSIS, each.count / 25):
+            yield (
+                f"On level {abs(term)}, {layout.label(int(kurtosis.argmax()))} has a kurtosis of "
+                f"{kurtosis.max():,.0f}: a few of its {each.count:,} samples make up the variance, "
+                "so the error estimate is itself uncertain."
+            )
+            return
+
+
+def _two_views(moments: Mapping[int, Moments], level: int) -> tuple[Moments, ...]:
+    """Of the level below: as partners, and in its own samples."""
+    own = sum((moments[t][FINE] for t in {level - 1, 1 - level} if t in moments), Moments())
+    enough = level > 0 and level in moments and min(own.count, moments[level].count) > 1
+    return (moments[level][COARSE], own) if enough else ()
+
+
+def _variance_gap(first: Moments, second: Moments) -> np.ndarray:
+    excess = np.maximum(np.maximum(first.kurtosis, second.kurtosis) - 1, 2)
+    with np.errstate(all="ignore"):
+        gap = abs(np.log(first.variance / second.variance))
+        score = gap / np.sqrt(excess * (1 / first.count + 1 / second.count))
+    resolved = np.minimum(first.variance, second.variance) > (_SOLVER_ERROR * first.mean) ** 2
+    return np.where(resolved & (min(first.count, second.count) >= 10 * excess), score, 0)

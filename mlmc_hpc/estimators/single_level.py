@@ -1,0 +1,80 @@
+"""Plain Monte Carlo or quasi-Monte Carlo on one level, which a few pairs choose by its bias."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlmc_hpc.estimators.accuracy import Accuracy
+from mlmc_hpc.estimators.method import Method, Wish
+from mlmc_hpc.estimators.survey import Survey
+from mlmc_hpc.statistics.terms import Telescope
+
+PROBING_SHARE = 0.05  # of the cost to come, may go into each doubling of the pairs
+NEGLIGIBLE_NOISE = 0.05  # of the tolerance, in the bias
+
+
+@dataclass(frozen=True)
+class SingleLevel(Method):
+    @property
+    def depth(self) -> int:
+        return 4
+
+    def start(self, earlier: Telescope | None, sampled: Collection[int]) -> Telescope:
+        level = earlier.base if earlier else max([self.first_top, *sampled])
+        return self.telescope(level, level)
+
+    def fixed(self, samples: Sequence[int], sampled: Collection[int]) -> Wish:
+        """The last count is that of the level; an extrapolation takes as many pairs."""
+        telescope = self.telescope(len(samples) - 1, len(samples) - 1)
+        return Wish(dict.fromkeys(telescope.weights, samples[-1]), telescope)
+
+    def pilot(self, telescope: Telescope) -> dict[int, float]:
+        counts = super().pilot(telescope)
+        if telescope.top + 1 == self.hierarchy.levels:
+            return {-telescope.base: counts[-telescope.base]}
+        return counts | {n: self.allocation.pilot(n) for n in range(1, self.first_top + 1)}
+
+    def step(self, survey: Survey, accuracy: Accuracy) -> Wish:
+        level, counts = self._cheapest_level(survey, accuracy)
+        done, costs, telescope = survey.counts, survey.costs, survey.telescope
+        to_come = counts[0] * survey.cost_alone(level) - done[0] * costs[0]
+        sharper = self.sharpened(done, done)
+        noisy = np.any(
+            survey.bias(min(level, survey.finest)).noise > NEGLIGIBLE_NOISE * accuracy.tolerance
+        )
+        affordable = (sharper - done) @ costs < PROBING_SHARE * to_come
+        stuck = level <= survey.finest and self.bias_may_be_noise(survey, accuracy)
+        if (noisy and affordable) or stuck:
+            return Wish(dict(zip(survey.terms, sharper, strict=True)), telescope)
+        if level == telescope.base:
+            wanted = np.minimum(counts, self.allocation.growth * done)
+            return Wish(dict(zip(survey.terms, wanted, strict=True)), telescope)
+        level = min(level, survey.finest + 1)
+        moved, known = self.telescope(level, level), survey.evidence.efforts.get(-level)
+        return Wish(self.pilot(moved) | ({-level: known.samples + 1} if known else {}), moved)
+
+    def outlook(self, survey: Survey, accuracy: Accuracy) -> Mapping[int, float]:
+        level, counts = self._cheapest_level(survey, accuracy)
+        return dict(zip([-level, *survey.terms[1:]], counts, strict=True))
+
+    def _cheapest_level(self, survey: Survey, accuracy: Accuracy) -> tuple[int, np.ndarray]:
+        """With its counts. If none passes the bias test, it is the finest."""
+        max_level, levels, resolved_level, _ = self.hierarchy
+        present, finest = survey.telescope.base, max(max_level, survey.finest)
+        lowest = present if self.order else survey.finest + 1 - len(survey.terms)
+        candidates = range(min(max(lowest, resolved_level), finest), finest + 1)
+        variances = survey.weights[:, None] ** 2 * np.where(
+            survey.weights[:, None], survey.cautious_variances, 0
+        )
+        options = []
+        for level in [present] if levels else candidates:
+            bias = survey.bias(level).likely
+            costs = np.append(survey.cost_alone(level), survey.costs[1:])
+            counts = self.allocation.counts(variances, costs, accuracy.budget(bias), survey.counts)
+            known = survey.evidence.efforts.get(-level)
+            if accuracy.passes(bias).all():
+                options.append(
+                    (costs[0] * (counts[0] - (known.samples if known else 0)), level, counts)
+                )
+        return min(options, key=lambda option: option[:2])[1:] if options else (level, counts)

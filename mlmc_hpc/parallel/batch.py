@@ -1,0 +1,114 @@
+"""One batch of samples: the model's outputs, and what is kept of them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlmc_hpc.errors import ModelError
+from mlmc_hpc.model import Level, Outputs
+from mlmc_hpc.parallel.tasks import Task
+from mlmc_hpc.points.inputs import Inputs
+from mlmc_hpc.statistics.layout import Layout
+from mlmc_hpc.statistics.moments import Moments
+from mlmc_hpc.statistics.replicates import Sums
+from mlmc_hpc.statistics.requests import Requests
+from mlmc_hpc.statistics.tally import COARSE, DIFFERENCE, FINE, Segment, Witness
+
+
+@dataclass
+class Batch:
+    """Arrays end in the axes [copy, sample], where the copies are ξ and maybe −ξ.
+
+    `values` starts with [row, component]. A whole field has its mean value there, which serves for
+    checks, and its values in `solutions`, by name and row.
+    """
+
+    task: Task
+    layout: Layout
+    values: np.ndarray
+    solutions: dict[tuple[str, int], np.ndarray]
+
+    @classmethod
+    def run(cls, built: Level, inputs: Inputs, task: Task, solutions: Sequence[str]) -> "Batch":
+        parts: dict[int, list[np.ndarray]] = {}
+        fields: dict[tuple[str, int], list[np.ndarray]] = {}
+        layout = None
+        for xi in inputs(task.start, task.stop):
+            members = built.evaluate_pair(xi) if task.term > 0 else [built.evaluate(xi)]
+            for row, outputs in zip((FINE, COARSE), members, strict=False):
+                found = Layout.of(outputs, len(xi), built.local_points)
+                for name in solutions:
+                    fields.setdefault((name, row), []).append(_field(name, found, outputs))
+                    outputs = {**outputs, name: np.zeros(len(xi))}
+                found = Layout(found.shapes | dict.fromkeys(solutions, ()))
+                layout = layout or found
+                layout.require_same(found, task.level)
+                parts.setdefault(row, []).append(layout.join(outputs))
+        assert layout
+        components, samples = parts[FINE][0].shape
+        values = np.zeros((3, components, len(parts[FINE]), samples))
+        for row, copies in parts.items():
+            np.stack(copies, axis=1, out=values[row])
+        return cls(task, layout, values, {key: np.stack(fields[key], axis=1) for key in fields})
+
+    def complete(self, built: Level, total: Callable[[np.ndarray], np.ndarray]) -> None:
+        """Collective. `total` adds up an array over the group."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            for (name, row), field in self.solutions.items():
+                sums = np.append(field.sum(axis=0), len(field))
+                sums = total(sums) if name in built.local_points else sums
+                mean = sums[:-1].reshape(field.shape[1:]) / sums[-1]
+                self.values[row, self.layout.places[name]] = mean
+            np.subtract(self.values[FINE], self.values[COARSE], out=self.values[DIFFERENCE])
+
+    @property
+    def samples(self) -> np.ndarray:
+        """[row, component, sample]. An antithetic sample is the mean of its two copies."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            return self.values.mean(axis=2) if self.values.shape[2] > 1 else self.values[:, :, 0]
+
+    def segment(self, requests: Requests) -> Segment:
+        task, samples = self.task, self.samples
+        sizes = abs(samples[DIFFERENCE]).max(axis=0)
+        good = np.isfinite(sizes)
+        failures = {task.start + i: self.fault(i) for i in np.flatnonzero(~good).tolist()}
+        if not good.any():
+            return Segment(*task, layout=self.layout, failures=failures)
+        largest, kept = int(np.argmax(np.where(good, sizes, -1))), good if failures else slice(None)
+        return Segment(
+            *task,
+            moments=Moments.of(samples[..., kept]),
+            layout=self.layout,
+            failures=failures,
+            witness=Witness(task.start + largest, samples[..., largest].copy()),
+            sums=self._sums(requests, kept),
+        )
+
+    def fault(self, sample: int) -> str:
+        """What is wrong with a sample that is not finite."""
+        for row, level in ((FINE, self.task.level), (COARSE, self.task.level - 1)):
+            for name, place in self.layout.places.items():
+                values = self.values[row, place, :, sample]
+                if (bad := values[~np.isfinite(values)]).size:
+                    return f"output {name!r} is {bad[0]} on level {level}"
+        return "the difference between the levels overflows"
+
+    def _sums(self, requests: Requests, kept: np.ndarray | slice) -> Sums:
+        sums = Sums()
+        # The coordinator makes the complaint.
+        if requests == Requests() or requests.complaint(self.layout):
+            return sums
+        indices = np.tile(np.arange(self.task.start, self.task.stop)[kept], self.values.shape[2])
+        for row in (FINE, COARSE) if self.task.term > 0 else (FINE,):
+            for name, place in self.layout.places.items():
+                values = self.solutions.get((name, row), self.values[row, place])[..., kept]
+                channels = requests.sums(name, values.reshape(len(values), len(indices)), indices)
+                sums.update({(channel, row): each for channel, each in channels})
+        return sums
+
+
+def _field(name: str, layout: Layout, outputs: Outputs) -> np.ndarray:
+    if len(layout.shapes.get(name, ())) != 1:
+        raise ModelError(f"meshes: has {name!r}, so that must be an output with a value per point")
+    return np.array(outputs[name], float).T

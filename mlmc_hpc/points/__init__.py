@@ -1,0 +1,1 @@
+"""Where samples get their inputs: random numbers, or quasi-Monte Carlo rules."""

@@ -1,0 +1,1 @@
+"""From the tallies of a run to the evidence on each of its quantities and statistics."""

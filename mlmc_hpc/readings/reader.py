@@ -1,0 +1,101 @@
+"""Reading every quantity and statistic of a run."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from mlmc_hpc.model import MeshOfLevel
+from mlmc_hpc.readings.distributions import Distribution
+from mlmc_hpc.readings.replicated import events, replicated
+from mlmc_hpc.statistics.evidence import Reading, Rows, Spread, total
+from mlmc_hpc.statistics.layout import Layout
+from mlmc_hpc.statistics.requests import Requests, Statistic
+from mlmc_hpc.statistics.tally import Tally
+from mlmc_hpc.statistics.terms import Telescope
+
+Tallies = Mapping[int, Tally]
+
+
+class Reader:
+    """`fields` has the whole fields and their moments, by name."""
+
+    def __init__(
+        self,
+        requests: Requests | None = None,
+        meshes: Mapping[str, MeshOfLevel] | None = None,
+        norm: str = "l2",
+    ) -> None:
+        self.requests, self.fields = requests or Requests(), {}
+        for name, mesh_of in (meshes or {}).items():
+            from mlmc_hpc.meshes.space import Space
+            from mlmc_hpc.readings.solutions import FieldStatistic
+
+            space = mesh_of if isinstance(mesh_of, Space) else Space(mesh_of)
+            self.fields[name] = FieldStatistic(name, space, norm)
+            for key, each in self.requests.statistics.items():
+                if each.of == name:
+                    self.fields[key] = FieldStatistic(name, space, norm, each.order)
+
+    def __call__(
+        self, tallies: Tallies, layout: Layout, telescope: Telescope
+    ) -> dict[str, Reading]:
+        """All of the tallies have samples."""
+        plain = {
+            term: [Spread.of_moments(tally.moments[row]) for row in range(3)]
+            for term, tally in tallies.items()
+        }
+        readings = {}
+        for name in [*layout.shapes, *self.requests.statistics]:
+            if name in self.fields:
+                readings[name] = self.fields[name].reading(tallies, telescope)
+            elif name in layout.shapes:
+                terms = {t: _part(rows, layout.places[name]) for t, rows in plain.items()}
+                readings[name] = Reading(layout.shapes[name], self._mean(name, tallies, terms))
+            else:
+                statistic = self.requests.statistics[name]
+                shape = layout.shapes[statistic.of]
+                readings[name] = self._statistic(name, statistic, shape, tallies, telescope)
+        return readings
+
+    def _mean(self, name: str, tallies: Tallies, plain: dict[int, Rows]) -> dict[int, Rows]:
+        """Quasi-Monte Carlo samples are not independent; only their randomisations are."""
+        if not self.requests.shifts:
+            return plain
+        return {
+            term: Rows(
+                *(
+                    single._replace(variance=row.variance, dof=row.dof)
+                    for single, row in zip(plain[term], rows, strict=True)
+                )
+            )
+            for term, rows in replicated(tallies, f"powers {name}").items()
+        }
+
+    def _statistic(
+        self,
+        name: str,
+        statistic: Statistic,
+        shape: tuple[int, ...],
+        tallies: Tallies,
+        telescope: Telescope,
+    ) -> Reading:
+        kind, of, order, _ = statistic
+        at = None if statistic.at is None else np.array(statistic.at, float)
+        if kind == "central_moment":
+            terms = replicated(tallies, f"powers {of}", order)
+            least = -math.inf if order % 2 else 0
+            return Reading(shape, terms, np.maximum(total(terms, telescope), least))
+        if kind == "exceedance":
+            assert at is not None
+            terms = events(tallies, f"events {name}")
+            return Reading(shape + at.shape, terms, np.clip(total(terms, telescope), 0, 1), at=at)
+        distribution = Distribution(tallies, f"histogram {of}", self.requests.frames[of], telescope)
+        if kind == "quantile":
+            assert at is not None
+            return distribution.quantiles(at)
+        return distribution.function(at) if kind == "distribution" else distribution.density(at)
+
+
+def _part(rows: list[Spread], place: slice) -> Rows:
+    return Rows(*(Spread(*(each[place] for each in row)) for row in rows))

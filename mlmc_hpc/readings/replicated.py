@@ -1,0 +1,60 @@
+"""Statistics whose errors come from the spread between replicates."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from mlmc_hpc.statistics.evidence import Rows, Spread, scatter_weights
+from mlmc_hpc.statistics.tally import COARSE, DIFFERENCE, FINE, Tally
+
+
+class PseudoValues(NamedTuple):
+    """Of one term. `offsets` and `values` are by row, and `values` then by replicate."""
+
+    offsets: np.ndarray
+    values: np.ndarray
+    shares: np.ndarray
+    samples: int
+
+    @classmethod
+    def of(cls, tally: Tally, channel: str, order: int = 1) -> "PseudoValues":
+        fine, coarse = tally.sums[channel, FINE], tally.sums.get((channel, COARSE))
+        ours = fine.pseudo_values(order)
+        theirs = coarse.pseudo_values(order) if coarse else [0 * each for each in ours]
+        offsets, values = (np.array([a - b, a, b]) for a, b in zip(ours, theirs, strict=True))
+        return cls(offsets, values, fine.shares, tally.moments.count)
+
+    def mapped(self, matrix: np.ndarray) -> "PseudoValues":
+        return self._replace(offsets=self.offsets @ matrix, values=self.values @ matrix)
+
+    def difference(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean of the mapped difference, and the variance of that."""
+        values = self.values[DIFFERENCE] @ matrix
+        mean = self.shares @ values
+        variance = scatter_weights(self.shares) @ (values - mean) ** 2
+        return self.offsets[DIFFERENCE] @ matrix + mean, variance
+
+    def rows(self) -> Rows:
+        return Rows(
+            *(
+                Spread.of_replicates(offset, values, self.shares, self.samples)
+                for offset, values in zip(self.offsets, self.values, strict=True)
+            )
+        )
+
+
+def replicated(tallies: Mapping[int, Tally], channel: str, order: int = 1) -> dict[int, Rows]:
+    return {term: PseudoValues.of(each, channel, order).rows() for term, each in tallies.items()}
+
+
+def events(tallies: Mapping[int, Tally], channel: str) -> dict[int, Rows]:
+    """Among N samples an indicator may have jumped once, even if none of them shows it."""
+    found = replicated(tallies, channel)
+    for term, rows in found.items():
+        floor = 1 / tallies[term].moments.count
+        variances = [np.fmax(row.variance, floor) for row in rows]
+        found[term] = Rows(
+            *(row._replace(variance=v, scatter=v) for row, v in zip(rows, variances, strict=True))
+        )
+    return found

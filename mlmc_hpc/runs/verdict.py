@@ -1,0 +1,126 @@
+"""Whether a finished run has converged, and the warnings that its reader needs."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlmc_hpc.estimators import diagnosis
+from mlmc_hpc.estimators.base import Assessment, Hierarchy
+from mlmc_hpc.estimators.coarse_levels import best_base
+from mlmc_hpc.estimators.ledger import Ledger
+from mlmc_hpc.estimators.survey import Survey
+from mlmc_hpc.runs.settings import EstimatorSettings
+from mlmc_hpc.statistics.evidence import Evidence
+
+FEW_SAMPLES = 8
+
+
+@dataclass(frozen=True)
+class Verdict:
+    keys: EstimatorSettings
+    hierarchy: Hierarchy
+    short_of_memory: bool = False
+
+    def __call__(
+        self, ledger: Ledger, evidence: Evidence, found: Assessment
+    ) -> tuple[bool, list[str]]:
+        converged, top = not found.misses.any(), evidence.telescope.top
+        warnings = [] if converged else [self._shortfall(evidence, found)]
+        if top < self.hierarchy.resolved_level:
+            converged = bool(self.keys.samples)
+            warnings.append(
+                f"The run ends at level {top}, but the model is resolved only from "
+                f"level {self.hierarchy.resolved_level} on, so the bias may be far larger than "
+                "stated. Allow more levels, or start from a finer mesh."
+            )
+        warnings += [
+            *self._hierarchy_faults(ledger, evidence, found),
+            *self._doubts(evidence, found),
+        ]
+        finest = ledger.tallies[max(evidence.telescope.weights, key=abs)].facts.items()
+        warnings += [f"{name}: {facts['warning']}" for name, facts in finest if "warning" in facts]
+        return converged, warnings
+
+    def _shortfall(self, evidence: Evidence, found: Assessment) -> str:
+        with np.errstate(invalid="ignore"):
+            ratios = np.nan_to_num(found.error / found.tolerance, nan=np.inf)
+        worst = int(np.argmax(np.where(found.misses, ratios, 0)))
+        name, finest = evidence.layout.label(worst), evidence.telescope.top
+        limit, remedy = f"max_level = {finest}", "Raise max_level"
+        if self.short_of_memory:
+            limit, remedy = (
+                f"level {finest}, the finest that fits in memory",
+                "Give ranks more memory",
+            )
+        if np.isnan(found.bias[worst]):
+            return f"Did not converge: the run ends at {limit}, too few to tell the bias. {remedy}."
+        if (
+            evidence.smoothing[worst] > found.tolerance[worst] / 2
+            and evidence.smoothing[worst] > found.std_error[worst]
+        ):
+            return (
+                f"Did not converge: near {name}, the distribution has a jump, a sharp edge or a "
+                "far tail, which its histogram does not resolve. Ask for an exceedance there "
+                "instead, or loosen the tolerance."
+            )
+        if self.keys.relative_tolerance and abs(found.mean[worst]) <= 3 * found.error[worst]:
+            return (
+                f"Did not converge: {name} cannot be told from zero, so it has no relative error. "
+                "Add an absolute tolerance."
+            )
+        budgeted = self.keys.core_hours or self.keys.wall_time
+        if budgeted and (
+            finest < self.hierarchy.max_level or found.bias[worst] < found.tolerance[worst]
+        ):
+            limit, remedy = "the end of the budget", "Raise that"
+        return (
+            f"Did not converge: at {limit}, the error of {name} is {found.error[worst]:.3g} with a "
+            f"bias of {found.bias[worst]:.3g}, which is {ratios[worst]:.3g} times the tolerance of "
+            f"{found.tolerance[worst]:g}. {remedy}, or loosen the tolerance."
+        )
+
+    def _hierarchy_faults(
+        self, ledger: Ledger, evidence: Evidence, found: Assessment
+    ) -> Iterator[str]:
+        assert ledger.layout
+        moments = {term: tally.moments for term, tally in ledger.sampled(least=2).items()}
+        base, layout = evidence.telescope.base, ledger.layout
+        yield from diagnosis.broken_laws(moments, layout)
+        # Antithetic samples of a nearly linear output hardly vary, whatever the coupling.
+        loose = [] if self.keys.antithetic else list(diagnosis.loose_pairs(moments, layout))
+        yield from loose
+        yield from diagnosis.heavy_tails(
+            {term: moments[term] for term in evidence.telescope.weights if term in moments}, layout
+        )
+        if loose or not self.keys.multilevel:
+            return
+        if not self.keys.samples and base:
+            yield f"{_too_coarse(0, base)}, so the estimate starts from level {base}."
+        elif self.keys.samples:
+            better = best_base(Survey(evidence, self.hierarchy, 0), np.ones(len(found.mean)))
+            if better > base:
+                yield f"{_too_coarse(base, better)}: an estimate from level {better} on is cheaper."
+
+    def _doubts(self, evidence: Evidence, found: Assessment) -> Iterator[str]:
+        counts = {term: evidence.efforts[term].samples for term in evidence.telescope.weights}
+        if thin := [str(abs(term)) for term, count in counts.items() if count < FEW_SAMPLES]:
+            yield (
+                f"Fewer than {FEW_SAMPLES} samples on level {', '.join(thin)}: "
+                "the error estimate is itself unreliable."
+            )
+        never = evidence.layout.split((found.mean == 0) & (found.std_error == 0))
+        if names := [repr(name) for name, zero in never.items() if zero.all()]:
+            yield (
+                f"{', '.join(names)}: 0 in all samples. An event rarer than about 3 in "
+                f"{counts[-evidence.telescope.base]:,} would look the same."
+            )
+        if np.isnan(found.bias).any():
+            levels = "Two levels say" if evidence.telescope.extrapolation else "One level says"
+            yield f"{levels} nothing about the bias: only the standard error is known."
+
+
+def _too_coarse(first: int, base: int) -> str:
+    if base == first + 1:
+        return f"Level {first} is too coarse to pay for itself"
+    return f"Levels {first} to {base - 1} are too coarse to pay for themselves"

@@ -1,0 +1,123 @@
+"""What the samples say of every quantity and statistic, in one form for all estimators."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from mlmc_hpc.statistics.layout import Layout
+from mlmc_hpc.statistics.moments import Moments
+from mlmc_hpc.statistics.terms import Telescope
+
+
+class Spread(NamedTuple):
+    """A term's part in an estimate, by component. Its mean has the variance `variance` / count."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    dof: np.ndarray  # as that of a variance from dof + 1 normal samples, so sure is `variance`
+    scatter: np.ndarray  # of single samples; quasi-Monte Carlo brings `variance` below it
+    kurtosis: np.ndarray
+
+    @classmethod
+    def of_moments(cls, moments: Moments) -> Spread:
+        dof = _degrees_of_freedom(moments.count, moments.kurtosis)
+        return cls(moments.mean, moments.variance, dof, moments.variance, moments.kurtosis)
+
+    @classmethod
+    def of_replicates(
+        cls, offset: np.ndarray | float, values: np.ndarray, shares: np.ndarray, count: int
+    ) -> Spread:
+        """From the pseudo-values [replicate, component] of `count` samples, less an offset."""
+        mean = shares @ values
+        with np.errstate(all="ignore"):
+            squares = (values - mean) ** 2 * scatter_weights(shares)[:, None]
+            variance = count * squares.sum(axis=0)
+            kurtosis = len(shares) * (squares**2).sum(axis=0) / squares.sum(axis=0) ** 2
+        dof = _degrees_of_freedom(len(shares), kurtosis)
+        return cls(offset + mean, variance, dof, variance, np.full(len(mean), np.nan))
+
+    @classmethod
+    def join(cls, parts: Sequence[Spread]) -> Spread:
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def scatter_weights(shares: np.ndarray) -> np.ndarray:
+    """Of the squared deviations of pseudo-values, in the variance of their mean."""
+    return shares / (1 - shares) / len(shares) if len(shares) > 1 else np.array([np.nan])
+
+
+def _degrees_of_freedom(count: int, kurtosis: np.ndarray) -> np.ndarray:
+    excess = np.nan_to_num(np.maximum(kurtosis - 1, 2), nan=2, posinf=2)
+    return np.minimum(2 * count / excess, max(count - 1, 1))
+
+
+class Rows(NamedTuple):
+    """For a level alone, `difference` is `fine`, and `coarse` is zero."""
+
+    difference: Spread
+    fine: Spread
+    coarse: Spread
+
+
+class Reading(NamedTuple):
+    """Of one quantity or statistic."""
+
+    shape: tuple[int, ...]
+    terms: Mapping[int, Rows]
+    value: np.ndarray | None = None  # unless it is the telescope's sum of the means
+    smoothing: np.ndarray | None = None  # a bias that does not come from the levels
+    at: np.ndarray | None = None
+
+
+class Effort(NamedTuple):
+    """The successful samples of a term, and what one of them takes."""
+
+    samples: int
+    cost: float  # as counts are planned with
+    seconds: float = np.nan
+    ranks: int = 1
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Of the terms that have samples, among which are all of the telescope's."""
+
+    telescope: Telescope
+    layout: Layout
+    efforts: Mapping[int, Effort]
+    terms: Mapping[int, Rows]
+    value: np.ndarray
+    smoothing: np.ndarray
+    at: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls, readings: Mapping[str, Reading], efforts: Mapping[int, Effort], telescope: Telescope
+    ) -> Evidence:
+        ordered = [readings[name] for name in sorted(readings)]
+        terms = {
+            term: Rows(*map(Spread.join, zip(*(r.terms[term] for r in ordered), strict=True)))
+            for term in efforts
+        }
+        values = [total(r.terms, telescope) if r.value is None else r.value for r in ordered]
+        smoothing = [
+            np.zeros(len(value)) if r.smoothing is None else r.smoothing
+            for r, value in zip(ordered, values, strict=True)
+        ]
+        return cls(
+            telescope,
+            Layout({name: each.shape for name, each in readings.items()}),
+            efforts,
+            terms,
+            np.concatenate(values),
+            np.concatenate(smoothing),
+            {name: each.at for name, each in readings.items() if each.at is not None},
+        )
+
+
+def total(terms: Mapping[int, Rows], telescope: Telescope) -> np.ndarray:
+    return np.sum([w * terms[t].difference.mean for t, w in telescope.weights.items()], axis=0)

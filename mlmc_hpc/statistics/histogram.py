@@ -1,0 +1,83 @@
+"""A smooth histogram on the whole real line, and the distribution functions that it gives."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mlmc_hpc.statistics.replicates import Replicates
+
+SPACING = 1 / 16
+KNOTS = SPACING * np.arange(-98, 99)
+REACH = 5  # beyond it, the values that were moved in from outside the knots blur the histogram
+_NEIGHBOURS = 8
+
+
+class Frame(NamedTuple):
+    """z = (asinh((x − centre) / scale) − shift) / spread, which is roughly standard normal.
+
+    It is linear near the centre and logarithmic far from it, so one grid of z serves any tail.
+    """
+
+    centre: float
+    scale: float
+    shift: float
+    spread: float
+
+    @classmethod
+    def fitting(cls, samples: np.ndarray) -> Frame:
+        """The likeliest of a grid of frames. Ties count once, or an atom would take it over."""
+        x = np.unique(samples)
+        if len(x) <= _NEIGHBOURS:
+            return cls(float(x.mean()), float(np.ptp(x) or abs(x[0]) or 1), 0, 1)
+        frames = []
+        for centre in [*x[:-1:4], x[-1]]:
+            least = np.sort(abs(x - centre))[_NEIGHBOURS]
+            for scale in np.minimum(least * 2.0 ** np.arange(7), 2 * x.std()):
+                t = np.arcsinh((x - centre) / scale)
+                frames.append(cls(*map(float, (centre, scale, t.mean(), t.std()))))
+        return max(frames, key=lambda frame: round(np.log(frame.slope(x)).mean(), 6))
+
+    def standardised(self, x: np.ndarray) -> np.ndarray:
+        return (np.arcsinh((x - self.centre) / self.scale) - self.shift) / self.spread
+
+    def value(self, z: np.ndarray) -> np.ndarray:
+        return self.centre + self.scale * np.sinh(self.shift + self.spread * z)
+
+    def slope(self, x: np.ndarray) -> np.ndarray:
+        """dz / dx."""
+        return 1 / (self.spread * np.hypot(x - self.centre, self.scale))
+
+
+def histogram(z: np.ndarray, ids: np.ndarray) -> Replicates:
+    """Each value is shared among its four nearest knots by the cubic B-spline."""
+    present, rows, counts = np.unique(ids, return_inverse=True, return_counts=True)
+    place = (np.clip(z, KNOTS[1], KNOTS[-3]) - KNOTS[0]) / SPACING
+    t, first = place % 1, rows * len(KNOTS) + place.astype(int) - 1
+    s = 1 - t
+    weights = [s**3 / 6, 2 / 3 - t * t * (1 - t / 2), 2 / 3 - s * s * (1 - s / 2), t**3 / 6]
+    size = len(present) * len(KNOTS)
+    sums = sum(np.bincount(first + k, each, size) for k, each in enumerate(weights))
+    return Replicates(present, counts, np.zeros(len(KNOTS)), np.reshape(sums, (-1, 1, len(KNOTS))))
+
+
+def smoothed_steps(z: np.ndarray, width: float) -> np.ndarray:
+    """Weights [knot, point] that turn a histogram into P(Z ≤ z), to fourth order in the width."""
+    from scipy.special import ndtr
+
+    x, bell, correction = _kernel(z, width)
+    return ndtr(x) + correction * x * bell
+
+
+def smoothed_spikes(z: np.ndarray, width: float) -> np.ndarray:
+    """Their derivative, which gives the density."""
+    x, bell, correction = _kernel(z, width)
+    return bell * (1 + correction * (1 - x * x)) / width
+
+
+def _kernel(z: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray, float]:
+    """The correction cancels the variance that the Gaussian and the B-spline add."""
+    x = (z - KNOTS[:, None]) / width
+    return x, np.exp(-x * x / 2) / math.sqrt(2 * math.pi), (1 + (SPACING / width) ** 2 / 3) / 2
