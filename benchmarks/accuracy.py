@@ -1,40 +1,129 @@
-"""The true error of adaptive runs over many seeds, on Darcy problems whose answer is known."""
+"""The true error and the coverage of adaptive runs over many seeds, on problems with known answers.
 
-import sys
+Arguments: the parts to run (methods, options, statistics, fields), and --seeds to take fewer.
+"""
+
+import argparse
 import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache
+from typing import Any, NamedTuple
 
+import known_answers
 import numpy as np
-from common import CASE_1, show
+from common import show
 
 import mlmc_hpc as mh
-from mlmc_hpc.study.build import build_job
-from mlmc_hpc.study.reader import read_study
 
-CASE_2 = ("field.variance=3", "field.length=0.1")
-LOGARITHM = "quantities.outflow.kind=log_outflow"
-CENTRE = "quantities.outflow={kind='pressure', at=[0.5, 0.5]}"
-PROBLEMS = [
-    ("case 1, outflow", (), 0.005, 1.134),
-    ("case 1, log outflow", (LOGARITHM,), 0.005, 0),
-    ("case 1, head at the centre", (CENTRE,), 0.002, 0.5),
-    ("case 2, outflow", CASE_2, 0.02, 1.091),
-    ("case 2, log outflow", (*CASE_2, LOGARITHM), 0.02, 0),
-]
+SEEDS, SEEDS_IF_CHEAP = 200, 1000
+METHODS: dict[str, dict[str, Any]] = {
+    "mc": {"method": "mc"},
+    "mlmc": {},
+    "mc, antithetic": {"method": "mc", "antithetic": True},
+    "mlmc, antithetic": {"antithetic": True},
+    "qmc": {"method": "qmc"},
+    "mlqmc": {"method": "mlqmc"},
+    "qmc, Sobol": {"method": "qmc", "points": "sobol"},
+    "mlqmc, Sobol": {"method": "mlqmc", "points": "sobol"},
+}
+OPTIONS: dict[str, dict[str, Any]] = {
+    "continuation": {"continuation": True},
+    "Richardson": {"richardson": True},
+    "confidence": {"confidence": 0.95},
+}
 
 
-def row(name: str, changes: tuple[str, ...], tolerance: float, truth: float, seeds: int) -> list:
-    model = build_job(read_study(CASE_1, changes), CASE_1.parent).model
-    runs = [mh.estimate(model, tolerance=tolerance, seed=seed) for seed in range(seeds)]
-    errors = np.array([run["outflow"].mean - truth for run in runs])
-    stated = np.array([run["outflow"].rmse for run in runs])
-    ratios = [np.sqrt(np.mean(each**2)) / tolerance for each in (errors, stated)]
-    levels = [len(run.levels) for run in runs]
-    covered = f"{np.mean(abs(errors) <= 2 * stated):.0%}"
-    return [name, tolerance, *(f"{x:.2f}" for x in ratios), covered, f"{min(levels)}-{max(levels)}"]
+class Outcome(NamedTuple):
+    """Over all seeds, for the component with the largest error. Errors are in tolerances."""
+
+    rmse: float
+    uncertainty: float  # its standard error
+    covered: float  # by the 95% bound; of several components, the least
+    bias: float
+    stated_bias: float
+    stated_std_error: float
+    work: float
+    alarms: float  # the share of runs that were told of a broken coupling
+    seeds: int
+
+    @property
+    def trustworthy(self) -> bool:
+        allowance = 3 * (0.95 * 0.05 / self.seeds) ** 0.5
+        return self.rmse <= 1 + 3 * self.uncertainty and self.covered >= 0.95 - allowance
+
+
+def experiment(problem: known_answers.Problem, keys: dict[str, Any], seeds: int) -> Outcome:
+    model, name, truth, tolerance, statistic, _ = problem
+    # A bound at 95% is about twice a root mean square error.
+    wanted = {name: tolerance * (2 if "confidence" in keys else 1)}
+    rows, work, alarms = [], [], []
+    for seed in range(seeds):
+        with warnings.catch_warnings(action="ignore"):
+            run = mh.estimate(
+                model,
+                tolerance=wanted,
+                statistics=statistic and {name: statistic},
+                seed=seed,
+                **keys,
+            )
+        found = run[name]
+        error = found.mean - (truth(found.at) if callable(truth) else truth)
+        bound = wanted[name] + 0 * error if "confidence" in keys else found.error_bound
+        rows.append(np.reshape([error, bound, found.bias, found.std_error], (4, -1)) / tolerance)
+        work.append(sum(each.samples * each.cost for each in (*run.levels, *run.probes)))
+        alarms.append(any("coupling is broken" in text for text in run.warnings))
+    errors, bounds, biases, std_errors = np.swapaxes(rows, 0, 1)
+    worst = np.argmax((errors**2).mean(axis=0))
+    rmse, covered = np.sqrt(np.mean(errors[:, worst] ** 2)), (abs(errors) <= bounds).mean(axis=0)
+    return Outcome(
+        rmse,
+        np.std(errors[:, worst] ** 2) / seeds**0.5 / (2 * rmse),
+        covered.min(),
+        abs(errors[:, worst].mean()),
+        *(np.sqrt(np.mean(each[:, worst] ** 2)) for each in (biases, std_errors)),
+        np.mean(work),
+        np.mean(alarms),
+        seeds,
+    )
+
+
+@cache
+def problems() -> dict[str, known_answers.Problem]:
+    return known_answers.means() | known_answers.statistics()
+
+
+def row(name: str, method: str, seeds: int) -> list[object]:
+    found = experiment(problems()[name], (METHODS | OPTIONS)[method], seeds)
+    parts = (found.bias, found.stated_bias, found.stated_std_error)
+    return [
+        *(name, method, seeds, f"{found.rmse:.2f} +/- {found.uncertainty:.2f}"),
+        *(f"{found.covered:.1%}", *(f"{each:.2f}" for each in parts), f"{found.work:.2g}"),
+        *(f"{found.alarms:.1%}", "yes" if found.trustworthy else "NO"),
+    ]
+
+
+def main() -> None:
+    parts = {
+        "methods": (known_answers.means(), METHODS, SEEDS_IF_CHEAP),
+        "options": (known_answers.means(), OPTIONS, SEEDS),
+        "statistics": (known_answers.statistics(), ("mc", "mlmc", "mlqmc"), SEEDS),
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    parser.add_argument("--seeds", type=int)
+    parser.add_argument("--processes", type=int)
+    options = parser.parse_args()
+    header = ["problem", "method", "seeds", "RMSE / tolerance", "covered", "bias", "stated bias"]
+    header += ["stated std error", "work", "false alarms", "passes"]
+    for chosen, methods, most in map(parts.__getitem__, options.parts):
+        cases = [
+            (name, method, options.seeds or (most if problem.cheap else SEEDS))
+            for name, problem in chosen.items()
+            for method in methods
+        ]
+        with ProcessPoolExecutor(options.processes) as pool:
+            show(header, list(pool.map(row, *zip(*cases, strict=True))))
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    seeds = int(sys.argv[1]) if sys.argv[1:] else 100
-    header = ["", "tolerance", "true RMSE / tol", "stated / tol", "within 2 RMSE", "levels"]
-    show(header, [row(*problem, seeds) for problem in PROBLEMS])
+    main()

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -16,6 +16,15 @@ PILOT_POINTS = (8, 4, 2, 1)  # the same, in points of each randomisation
 QUASI_RATE = 1.5
 
 
+class Need(NamedTuple):
+    """Σ V / N ≤ budget, where V [level, component] was found with `done` samples."""
+
+    variances: np.ndarray
+    costs: np.ndarray
+    budget: np.ndarray
+    done: np.ndarray
+
+
 class Allocation(Protocol):
     @property
     def growth(self) -> float:
@@ -23,10 +32,11 @@ class Allocation(Protocol):
 
     def pilot(self, level: int) -> int: ...
 
-    def counts(
-        self, variances: np.ndarray, costs: np.ndarray, budget: np.ndarray, done: np.ndarray
-    ) -> np.ndarray:
-        """For Σ V / N ≤ budget, where V [level, component] was found with `done` samples."""
+    def counts(self, need: Need) -> np.ndarray:
+        """The cheapest."""
+
+    def next_counts(self, need: Need) -> np.ndarray:
+        """The ones to take."""
 
     def target(self, wanted: float, done: int = 0, failed: int = 0) -> int:
         """The next count to take stock at, for more successful samples than are `done`."""
@@ -38,10 +48,11 @@ class Independent:
     def pilot(self, level: int) -> int:
         return PILOT[min(level, len(PILOT) - 1)]
 
-    def counts(
-        self, variances: np.ndarray, costs: np.ndarray, budget: np.ndarray, done: np.ndarray
-    ) -> np.ndarray:
-        return quick_counts(variances, costs, budget, done)
+    def counts(self, need: Need) -> np.ndarray:
+        return optimal_counts(*need)
+
+    def next_counts(self, need: Need) -> np.ndarray:
+        return quick_counts(*need)
 
     def target(self, wanted: float, done: int = 0, failed: int = 0) -> int:
         return rung_above(math.ceil(min(wanted, MOST_SAMPLES)) + failed)
@@ -57,15 +68,18 @@ class Doubling:
     def pilot(self, level: int) -> int:
         return self.shifts * PILOT_POINTS[min(level, len(PILOT_POINTS) - 1)]
 
-    def counts(
-        self, variances: np.ndarray, costs: np.ndarray, budget: np.ndarray, done: np.ndarray
-    ) -> np.ndarray:
-        counts, parts = done.copy(), np.nan_to_num(variances / done[:, None] / budget)
-        while (shares := parts.sum(axis=0)).max() > 1 and counts.max() < MOST_SAMPLES:
-            level = np.argmax(parts[:, shares.argmax()] / (counts * costs))
+    def counts(self, need: Need) -> np.ndarray:
+        variances, costs, budget, done = need
+        counts, parts = done.copy(), variances / done[:, None] / budget
+        while (shares := parts.sum(axis=0))[worst := shares.argmax()] > 1:
+            level = (parts[:, worst] / (counts * costs)).argmax()
+            if counts[level] >= MOST_SAMPLES:
+                break
             counts[level] *= 2
             parts[level] /= 2**QUASI_RATE
         return counts
+
+    next_counts = counts
 
     def target(self, wanted: float, done: int = 0, failed: int = 0) -> int:
         # Failed points are part of the rule, so only a doubling makes up for them.
@@ -87,6 +101,8 @@ def optimal_counts(
         left = budget - (variances / done).sum(axis=0, where=~open_levels)
         effort = (shape * costs[:, None]).sum(axis=0, where=open_levels)
         counts = shape * effort / np.where(effort > 0, left, 1)
+        if not (open_levels & (counts <= done)).any():
+            break
         open_levels &= counts > done
     return np.where(open_levels, counts, done).max(axis=1)
 

@@ -39,18 +39,15 @@ class Goal:
                 _by_component(self.tolerance, evidence) == 0
             )
             tolerance = np.where(hopeless, np.inf, tolerance)
-        inflation: np.ndarray | float = 1
-        if self.confidence:
-            needed = survey.variance * student_inflation(survey.dof, self.confidence)
-            inflation = np.fmax(needed / np.maximum(survey.cautious_variance, 1e-300), 1)
+        safe = _safe_variance(survey, self.confidence)
+        inflation = np.fmax(safe / np.maximum(survey.cautious_variance, 1e-300), 1)
         return Accuracy(tolerance, self.confidence, evidence.smoothing, inflation)
 
     def assess(self, survey: Survey) -> Assessment:
         evidence, confidence = survey.evidence, self.confidence or DEFAULT_CONFIDENCE
         std_error = np.sqrt(survey.variance)
         bias = np.hypot(survey.bias(survey.telescope.top).likely, evidence.smoothing)
-        widened = std_error * np.sqrt(student_inflation(survey.dof, confidence))
-        bound = error_bound(bias, widened, confidence)
+        bound = error_bound(bias, np.sqrt(_safe_variance(survey, confidence)), confidence)
         return Assessment(
             mean=evidence.value,
             std_error=std_error,
@@ -67,6 +64,14 @@ class Goal:
         absolute, relative = (_by_component(e, evidence) for e in (self.tolerance, self.relative))
         looser = np.fmax(np.maximum(absolute, _TINY), relative * abs(evidence.value))
         return np.where(absolute + relative > 0, looser, np.inf)
+
+
+def _safe_variance(survey: Survey, confidence: float | None) -> np.ndarray:
+    """Allows for heavy tails, and in an interval for the error of the variance itself."""
+    safe = survey.cautious_variance + survey.selection_bias**2
+    if confidence:
+        return np.maximum(safe, survey.variance * student_inflation(survey.dof, confidence))
+    return safe
 
 
 def _by_component(tolerance: Tolerance, evidence: Evidence) -> np.ndarray:

@@ -30,6 +30,7 @@ class Ledger:
         self.layout: Layout | None = None
         self.forecast: Mapping[int, int] = {}
         self.finished = False
+        self.looks_ahead = True  # a lone rank never waits, and needs no forecast
         self._complete = -1
         self._cost, self._ranks = cost, ranks
 
@@ -50,7 +51,7 @@ class Ledger:
         if complete == len(self.tallies):
             self._decide(budget)
         self._complete = sum(tally.complete for tally in self.tallies.values())
-        if not self.finished:
+        if self.looks_ahead and not self.finished:
             self.forecast = self.estimator.forecast(self._standing(budget, least=2))
         return True
 

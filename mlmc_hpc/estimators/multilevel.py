@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlmc_hpc.estimators.accuracy import Accuracy
+from mlmc_hpc.estimators.allocation import Need
 from mlmc_hpc.estimators.coarse_levels import best_base
 from mlmc_hpc.estimators.method import Method, Wish
 from mlmc_hpc.estimators.survey import Survey
@@ -45,7 +46,7 @@ class Multilevel(Method):
 
         extra, budget = self._cheapest_split(survey, accuracy)
         if not extra:
-            counts = self._counts(survey, budget, 0)
+            counts = self.allocation.next_counts(self._need(survey, budget, 0))
             if self.bias_may_be_noise(survey, accuracy):
                 counts = self.sharpened(counts, done)
             return self._wish(survey, np.minimum(counts, self.allocation.growth * done))
@@ -82,20 +83,23 @@ class Multilevel(Method):
             budget = accuracy.budget(bias)
             if accuracy.passes(bias).all():
                 cost = self._counts(survey, budget, extra) @ survey.extended_costs(extra)
-                if best and cost > 2 * best[0]:
+                if best and cost > 1.3 * best[0]:
                     break
                 best = best if best and best[0] <= cost else (cost, extra, budget)
         return best[1:] if best else (most, budget)
 
     def _counts(self, survey: Survey, budget: np.ndarray, extra: int) -> np.ndarray:
-        """The optimal counts with `extra` more levels."""
+        return self.allocation.counts(self._need(survey, budget, extra))
+
+    def _need(self, survey: Survey, budget: np.ndarray, extra: int) -> Need:
+        """With `extra` more levels."""
         top = survey.finest + extra
         added = range(survey.finest + 1, top + 1)
         weights = self.telescope(survey.telescope.base, top).weights
         squares = np.array([weights.get(term, 0) for term in (*survey.terms, *added)])[:, None] ** 2
         variances = survey.extended_variances(survey.cautious_variances, extra)
         least = np.append(survey.counts, [self.allocation.pilot(level) for level in added])
-        return self.allocation.counts(
+        return Need(
             squares * np.where(squares, variances, 0), survey.extended_costs(extra), budget, least
         )
 

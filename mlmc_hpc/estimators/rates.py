@@ -22,7 +22,9 @@ class Rate(NamedTuple):
 
     def with_prior(self, mean: float, deviation: float) -> "Rate":
         precision = self.precision + deviation**-2
-        weighted = np.nan_to_num(self.value) * self.precision + mean * deviation**-2
+        weighted = (
+            np.where(self.precision > 0, self.value * self.precision, 0) + mean * deviation**-2
+        )
         return Rate(weighted / precision, precision)
 
 
@@ -32,8 +34,8 @@ def fit_alpha(means: np.ndarray, errors: np.ndarray, m: float) -> Rate:
     return _decay(np.where(significant, sizes, 0), errors / np.where(significant, sizes, 1), m)
 
 
-def fit_beta(variances: np.ndarray, counts: np.ndarray, m: float) -> Rate:
-    return _decay(variances, np.sqrt(4 / counts[:, None]), m)
+def fit_beta(variances: np.ndarray, dof: np.ndarray, m: float) -> Rate:
+    return _decay(variances, np.sqrt(4 / dof), m)
 
 
 def fit_gamma(costs: np.ndarray, m: float) -> Rate:

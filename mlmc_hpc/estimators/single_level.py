@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlmc_hpc.estimators.accuracy import Accuracy
+from mlmc_hpc.estimators.allocation import Need
 from mlmc_hpc.estimators.method import Method, Wish
 from mlmc_hpc.estimators.survey import Survey
 from mlmc_hpc.statistics.terms import Telescope
@@ -71,7 +72,9 @@ class SingleLevel(Method):
         for level in [present] if levels else candidates:
             bias = survey.bias(level).likely
             costs = np.append(survey.cost_alone(level), survey.costs[1:])
-            counts = self.allocation.counts(variances, costs, accuracy.budget(bias), survey.counts)
+            counts = self.allocation.counts(
+                Need(variances, costs, accuracy.budget(bias), survey.counts)
+            )
             known = survey.evidence.efforts.get(-level)
             if accuracy.passes(bias).all():
                 options.append(

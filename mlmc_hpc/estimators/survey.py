@@ -7,9 +7,9 @@ import numpy as np
 from mlmc_hpc.estimators.base import Hierarchy
 from mlmc_hpc.estimators.bias import ALPHA_PRIOR, Bias, estimate_bias
 from mlmc_hpc.estimators.rates import fit_alpha, fit_beta, fit_gamma
-from mlmc_hpc.statistics.evidence import Evidence
+from mlmc_hpc.estimators.tails import Tails
+from mlmc_hpc.statistics.evidence import Evidence, Spread
 
-PRIOR_SAMPLES = 16  # the weight of a variance extrapolated from the level below
 RATE_PRIOR = (1.5, 1)  # the mean and deviation of β and γ, for want of levels to fit
 
 
@@ -28,19 +28,21 @@ class Survey:
         self.counts = np.array([evidence.efforts[term].samples for term in self.terms], float)
         self.costs = np.array([evidence.efforts[term].cost for term in self.terms])
         spreads = zip(*(evidence.terms[term].difference for term in self.terms), strict=True)
-        self.means, self.variances, self._dof, self.scatters, kurtoses = map(np.array, spreads)
-
-        self.beta = fit_beta(self.scatters[1:], self.counts[1:], self._m)
-        self.gamma = fit_gamma(self.costs[1:], self._m)
+        rows = Spread(*map(np.array, spreads))
+        self.means, self.variances, self.scatters = rows.mean, rows.variance, rows.scatter
         for row in range(1, len(self.terms)):
             if self.counts[row] < 2:
                 self.variances[row] = self.variances[row - 1]
         self.errors = np.sqrt(self.variances / self.counts[:, None])
-        self._variance_ratio = self._m ** -np.clip(self.beta.with_prior(*RATE_PRIOR).value, 0, None)
+
+        self._tails = Tails(rows, self.counts, self.weights != 0)
+        self.beta = fit_beta(self.scatters[1:], self._tails.effective_counts[1:], self._m)
+        self.gamma = fit_gamma(self.costs[1:], self._m)
+        self._variance_ratio = self._m ** -np.maximum(self.beta.with_prior(*RATE_PRIOR).value, 0)
         self.cost_ratio = self._m ** max(self.gamma.with_prior(*RATE_PRIOR).value[0], 0)
-        self.cautious_variances = self._cautious()
-        self._cautious_errors = np.sqrt(self.cautious_variances / self.counts[:, None])
-        self._allow_for_rare_jumps(kurtoses[0])
+        raised = self._tails.raised_variances(self._variance_ratio)
+        self._cautious_errors = np.sqrt(raised / self.counts[:, None])
+        self.cautious_variances = np.maximum(raised, self._tails.unseen_jumps())
 
     @cached_property
     def tail(self) -> Bias:
@@ -81,39 +83,20 @@ class Survey:
         return self._parts(self.cautious_variances).sum(axis=0)
 
     @property
+    def selection_bias(self) -> np.ndarray:
+        """Of counts that follow their own samples. Those of the levels add up."""
+        return (np.sqrt(self._parts(self.cautious_variances)) * self._tails.selection).sum(axis=0)
+
+    @property
     def dof(self) -> np.ndarray:
         """Of the estimate's variance, by Welch and Satterthwaite's formula."""
         with np.errstate(invalid="ignore"):
             shares = self._parts(self.variances) / self.variance
-            return np.nan_to_num(1 / (shares**2 / self._dof).sum(axis=0), nan=1e9)
+            return np.nan_to_num(1 / (shares**2 / self._tails.dof).sum(axis=0), nan=1e9)
 
     def _parts(self, variances: np.ndarray) -> np.ndarray:
         used = self.weights[:, None] != 0
         return np.where(used, variances, 0) * (self.weights**2 / self.counts)[:, None]
-
-    def _allow_for_rare_jumps(self, kurtosis: np.ndarray) -> None:
-        """N differences that are all zero, as of an indicator, may hide a jump once in N.
-
-        Its square is taken to be m₄ / m₂ of the base level, which is 1 for a rare event.
-        """
-        jump = np.nan_to_num(kurtosis * self.scatters[0], posinf=0)
-        unseen = (self.means == 0) & (self.scatters == 0)
-        floor = np.where(unseen, jump / self.counts[:, None], 0)
-        self.cautious_variances = np.maximum(self.cautious_variances, floor)
-
-    def _cautious(self) -> np.ndarray:
-        """Variances to plan with: few samples tend to miss the tail, and so to fall short.
-
-        Each is raised by its own standard error, and towards what the level below predicts.
-        """
-        variances = self.variances * (1 + np.sqrt(2 / self._dof))
-        for row in range(2, len(variances)):
-            # A level that is left out may be far off, and then predicts nothing.
-            below = np.minimum(variances[row - 1], 4 * self.scatters[0])
-            below = variances[row - 1] if self.weights[row - 1] else below
-            shortfall = np.maximum(below * self._variance_ratio - variances[row], 0)
-            variances[row] += shortfall * PRIOR_SAMPLES / (PRIOR_SAMPLES + self.counts[row])
-        return variances
 
     def cost_alone(self, level: int) -> float:
         """Of a sample without its partner."""

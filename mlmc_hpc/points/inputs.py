@@ -7,7 +7,7 @@ import numpy as np
 from mlmc_hpc.errors import ModelError
 from mlmc_hpc.model import Level
 from mlmc_hpc.noise import partial_inputs, random_words, sample_inputs
-from mlmc_hpc.points.rules import Rule
+from mlmc_hpc.points.rules import Rule, Scrambles
 
 
 @dataclass(frozen=True)
@@ -51,15 +51,10 @@ class Inputs:
         assert rule
         dimension, bits = self._dimension, rule.bits(self._dimension)
         numbers, replicates = np.divmod(np.arange(start, stop), shifts)
-        randomisations = (numbers >> bits) * shifts + replicates
-        words = np.empty((stop - start, dimension), np.uint64)
-        for each in np.unique(randomisations).tolist():
-            rows = np.flatnonzero(randomisations == each)
-            shift = random_words(seed, self._term, each * dimension, (each + 1) * dimension)
-            words[rows] = rule.points(
-                numbers[rows] % 2**bits, shift, seed, self._term, each % shifts
-            )
-        return words
+        present, rows = np.unique((numbers >> bits) * shifts + replicates, return_inverse=True)
+        starts = (dimension * each for each in present.tolist())
+        words = np.array([random_words(seed, self._term, at, at + dimension) for at in starts])
+        return rule.points(numbers % 2**bits, words[rows], Scrambles(seed, self._term, replicates))
 
 
 def _columns(level: Level, count: int) -> tuple[np.ndarray, np.ndarray]:

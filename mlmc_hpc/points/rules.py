@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -15,6 +15,14 @@ _SOBOL_BITS = 30
 _SCRAMBLES = 2**62  # where the seeds of scrambles start in a term's stream of words
 
 
+class Scrambles(NamedTuple):
+    """Names the randomisation of each sample."""
+
+    seed: int
+    term: int
+    replicates: np.ndarray
+
+
 class Rule(Protocol):
     @property
     def dimension(self) -> int: ...
@@ -22,10 +30,8 @@ class Rule(Protocol):
     def bits(self, dimension: int) -> int:
         """The rule has 2^bits points."""
 
-    def points(
-        self, numbers: np.ndarray, shift: np.ndarray, seed: int, term: int, replicate: int
-    ) -> np.ndarray:
-        """The points with these numbers, randomised by a uniform `shift` and the other keys."""
+    def points(self, numbers: np.ndarray, shifts: np.ndarray, scrambles: Scrambles) -> np.ndarray:
+        """The points with these numbers, each randomised by its row of uniform `shifts`."""
 
 
 def _affordable_bits(dimension: int) -> int:
@@ -48,13 +54,11 @@ class Lattice:
         # Published vectors for n points have components up to n / 2, or up to n.
         return (2 * max(self.vector)).bit_length() if self.vector else _affordable_bits(dimension)
 
-    def points(
-        self, numbers: np.ndarray, shift: np.ndarray, seed: int, term: int, replicate: int
-    ) -> np.ndarray:
+    def points(self, numbers: np.ndarray, shifts: np.ndarray, scrambles: Scrambles) -> np.ndarray:
         mirrored = np.zeros(len(numbers), np.uint64)
         for bit in range(int(numbers.max()).bit_length()):
             mirrored |= (numbers >> bit & 1).astype(np.uint64) << np.uint64(63 - bit)
-        return mirrored[:, None] * _vector(self, len(shift)) + shift
+        return mirrored[:, None] * _vector(self, shifts.shape[1]) + shifts
 
 
 @functools.lru_cache(maxsize=64)
@@ -75,13 +79,14 @@ class Sobol:
     def bits(self, dimension: int) -> int:
         return _affordable_bits(dimension)
 
-    def points(
-        self, numbers: np.ndarray, shift: np.ndarray, seed: int, term: int, replicate: int
-    ) -> np.ndarray:
-        scramble = _scramble(len(shift), seed, term, replicate)
-        points = np.tile(shift, (len(numbers), 1))
+    def points(self, numbers: np.ndarray, shifts: np.ndarray, scrambles: Scrambles) -> np.ndarray:
+        seed, term, replicates = scrambles
+        present, rows = np.unique(replicates, return_inverse=True)
+        ours = [_scramble(shifts.shape[1], seed, term, each) for each in present.tolist()]
+        points = shifts.copy()
         for bit in range(int(numbers.max()).bit_length()):
-            points ^= (numbers >> bit & 1).astype(np.uint64)[:, None] * scramble.direction(bit)
+            directions, set_in = np.array([e.direction(bit) for e in ours]), numbers >> bit & 1 > 0
+            points[set_in] ^= directions[rows[set_in]]
         return points
 
 

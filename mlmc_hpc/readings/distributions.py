@@ -23,6 +23,8 @@ from mlmc_hpc.statistics.terms import Telescope
 
 WIDTHS = SPACING * 2 ** (np.arange(6, -1, -1) / 2)
 DEFAULT_POINTS = np.linspace(-3, 3, 61)
+_BULK = np.linspace(-1.5, 1.5, 4)
+_EVENT_SIZE = 4  # its square, in variances of the bulk
 _FINE_POINTS = np.linspace(-REACH, REACH, 641)
 
 Kernel = Callable[[np.ndarray, float], np.ndarray]
@@ -66,7 +68,7 @@ class Distribution:
         low, high = (np.interp(p + side * step, function, _FINE_POINTS) for side in (-1, 1))
         stretch = (self._frame.value(high) - self._frame.value(low)) / (2 * step)
         smoothing = np.where(abs(z) < REACH, smoothing * stretch, np.inf)
-        terms = self._rows(weights * -stretch)
+        terms = self._rows(smoothed_steps, z, width, -stretch)
         return Reading(probabilities.shape, terms, self._frame.value(z), smoothing, probabilities)
 
     def _places(self, at: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -86,15 +88,34 @@ class Distribution:
             smoothing = self._smoothing(weights - kernel(z, 2 * width) * factors)
             if smoothing.max() <= error.max() / 2:
                 break
-        return self._rows(weights), value, smoothing
+        return self._rows(kernel, z, width, factors), value, smoothing
 
     def _smoothing(self, change: np.ndarray) -> np.ndarray:
         """Twice the width changes an estimate by its bias at a kink, and by more elsewhere."""
         size, noise = self._estimate(change)
         return np.fmax(abs(size) - 2 * noise, abs(size) / 4)
 
-    def _rows(self, weights: np.ndarray) -> dict[int, Rows]:
-        return {term: each.mapped(weights).rows() for term, each in self._terms.items()}
+    def _rows(
+        self, kernel: Kernel, z: np.ndarray, width: float, factors: np.ndarray
+    ) -> dict[int, Rows]:
+        """Only the samples near a point differ there, and in a tail there may be none so far.
+
+        So each term allows for one such event, of the size that they have in the bulk.
+        """
+        weights, bulk = kernel(z, width) * factors, kernel(_BULK, width)
+        near = np.maximum(2 * width * self._masses @ smoothed_spikes(z, 2 * width), 1e-9)
+        terms = {}
+        for term, each in self._terms.items():
+            rows, largest = each.mapped(weights).rows(), each.difference(bulk)[1].max()
+            floor = largest * min(_EVENT_SIZE, each.samples) * factors**2
+            variance = np.fmax(rows.difference.variance, floor)
+            kurtosis = np.fmax(rows.difference.kurtosis, (term > 0) * 3 / near)
+            terms[term] = rows._replace(
+                difference=rows.difference._replace(
+                    variance=variance, scatter=variance, kurtosis=kurtosis
+                )
+            )
+        return terms
 
     def _estimate(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Its value and standard error."""

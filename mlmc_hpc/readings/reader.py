@@ -1,6 +1,5 @@
 """Reading every quantity and statistic of a run."""
 
-import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -41,21 +40,18 @@ class Reader:
         self, tallies: Tallies, layout: Layout, telescope: Telescope
     ) -> dict[str, Reading]:
         """All of the tallies have samples."""
-        plain = {
-            term: [Spread.of_moments(tally.moments[row]) for row in range(3)]
-            for term, tally in tallies.items()
-        }
+        plain = {term: Spread.of_moments(tally.moments) for term, tally in tallies.items()}
         readings = {}
         for name in [*layout.shapes, *self.requests.statistics]:
             if name in self.fields:
                 readings[name] = self.fields[name].reading(tallies, telescope)
             elif name in layout.shapes:
-                terms = {t: _part(rows, layout.places[name]) for t, rows in plain.items()}
+                terms = {t: Rows.of(each, layout.places[name]) for t, each in plain.items()}
                 readings[name] = Reading(layout.shapes[name], self._mean(name, tallies, terms))
             else:
                 statistic = self.requests.statistics[name]
-                shape = layout.shapes[statistic.of]
-                readings[name] = self._statistic(name, statistic, shape, tallies, telescope)
+                source = readings[statistic.of]
+                readings[name] = self._statistic(name, statistic, source, tallies, telescope)
         return readings
 
     def _mean(self, name: str, tallies: Tallies, plain: dict[int, Rows]) -> dict[int, Rows]:
@@ -76,16 +72,21 @@ class Reader:
         self,
         name: str,
         statistic: Statistic,
-        shape: tuple[int, ...],
+        source: Reading,
         tallies: Tallies,
         telescope: Telescope,
     ) -> Reading:
-        kind, of, order, _ = statistic
+        (kind, of, order, _), shape = statistic, source.shape
         at = None if statistic.at is None else np.array(statistic.at, float)
         if kind == "central_moment":
             terms = replicated(tallies, f"powers {of}", order)
-            least = -math.inf if order % 2 else 0
-            return Reading(shape, terms, np.maximum(total(terms, telescope), least))
+            # Replicates hide how heavy the tails of a power are, but those of the output show it.
+            for term, rows in terms.items():
+                least = source.terms[term].difference.kurtosis ** order
+                kurtosis = np.fmax(rows.difference.kurtosis, least)
+                terms[term] = rows._replace(difference=rows.difference._replace(kurtosis=kurtosis))
+            value = total(terms, telescope)
+            return Reading(shape, terms, value if order % 2 else np.maximum(value, 0))
         if kind == "exceedance":
             assert at is not None
             terms = events(tallies, f"events {name}")
@@ -95,7 +96,3 @@ class Reader:
             assert at is not None
             return distribution.quantiles(at)
         return distribution.function(at) if kind == "distribution" else distribution.density(at)
-
-
-def _part(rows: list[Spread], place: slice) -> Rows:
-    return Rows(*(Spread(*(each[place] for each in row)) for row in rows))

@@ -36,12 +36,7 @@ class PseudoValues(NamedTuple):
         return self.offsets[DIFFERENCE] @ matrix + mean, variance
 
     def rows(self) -> Rows:
-        return Rows(
-            *(
-                Spread.of_replicates(offset, values, self.shares, self.samples)
-                for offset, values in zip(self.offsets, self.values, strict=True)
-            )
-        )
+        return Rows.of(Spread.of_replicates(self.offsets, self.values, self.shares, self.samples))
 
 
 def replicated(tallies: Mapping[int, Tally], channel: str, order: int = 1) -> dict[int, Rows]:

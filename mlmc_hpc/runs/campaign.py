@@ -38,7 +38,7 @@ class Campaign:
         watcher: Watcher,
     ) -> None:
         self._job, self._ledger, self._checkpoints = job, ledger, checkpoints
-        self._verdict = verdict
+        self._verdict, ledger.looks_ahead = verdict, ranks > 1
         self._so_far, self._ranks, self._watcher = so_far, ranks, watcher
         self._began = 0.0  # when the first work is handed out
         self._final: Result | None = None

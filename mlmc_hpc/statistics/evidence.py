@@ -24,21 +24,25 @@ class Spread(NamedTuple):
 
     @classmethod
     def of_moments(cls, moments: Moments) -> Spread:
-        dof = _degrees_of_freedom(moments.count, moments.kurtosis)
-        return cls(moments.mean, moments.variance, dof, moments.variance, moments.kurtosis)
+        variance, kurtosis = moments.variance, moments.kurtosis
+        dof = degrees_of_freedom(moments.count, kurtosis)
+        return cls(moments.mean, variance, dof, variance, kurtosis)
 
     @classmethod
     def of_replicates(
         cls, offset: np.ndarray | float, values: np.ndarray, shares: np.ndarray, count: int
     ) -> Spread:
-        """From the pseudo-values [replicate, component] of `count` samples, less an offset."""
+        """From the pseudo-values [..., replicate, component] of `count` samples, less an offset."""
         mean = shares @ values
         with np.errstate(all="ignore"):
-            squares = (values - mean) ** 2 * scatter_weights(shares)[:, None]
-            variance = count * squares.sum(axis=0)
-            kurtosis = len(shares) * (squares**2).sum(axis=0) / squares.sum(axis=0) ** 2
-        dof = _degrees_of_freedom(len(shares), kurtosis)
-        return cls(offset + mean, variance, dof, variance, np.full(len(mean), np.nan))
+            squares = (values - mean[..., None, :]) ** 2 * scatter_weights(shares)[:, None]
+            variance = count * squares.sum(axis=-2)
+            kurtosis = len(shares) * (squares**2).sum(axis=-2) / (variance / count) ** 2
+        dof, pooled = degrees_of_freedom(len(shares), kurtosis), count / len(shares)
+        # Pooling divides the excess kurtosis, so only what is well beyond chance says anything.
+        if pooled > 1:
+            kurtosis = 3 + pooled * np.maximum(kurtosis - 3 - 4 * (24 / len(shares)) ** 0.5, 0)
+        return cls(offset + mean, variance, dof, variance, kurtosis)
 
     @classmethod
     def join(cls, parts: Sequence[Spread]) -> Spread:
@@ -50,9 +54,10 @@ def scatter_weights(shares: np.ndarray) -> np.ndarray:
     return shares / (1 - shares) / len(shares) if len(shares) > 1 else np.array([np.nan])
 
 
-def _degrees_of_freedom(count: int, kurtosis: np.ndarray) -> np.ndarray:
-    excess = np.nan_to_num(np.maximum(kurtosis - 1, 2), nan=2, posinf=2)
-    return np.minimum(2 * count / excess, max(count - 1, 1))
+def degrees_of_freedom(count: int, kurtosis: np.ndarray) -> np.ndarray:
+    return np.minimum(
+        2 * count / np.clip(np.fmax(kurtosis - 1, 2), 2, max(count, 2)), max(count - 1, 1)
+    )
 
 
 class Rows(NamedTuple):
@@ -61,6 +66,11 @@ class Rows(NamedTuple):
     difference: Spread
     fine: Spread
     coarse: Spread
+
+    @classmethod
+    def of(cls, spread: Spread, components: slice = slice(None)) -> Rows:
+        """From arrays [row, component]."""
+        return cls(*(Spread(*(each[row, components] for each in spread)) for row in range(3)))
 
 
 class Reading(NamedTuple):

@@ -1,0 +1,74 @@
+"""Problems whose answers are known exactly, for accuracy.py and the tests."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import stats
+
+import mlmc_hpc as mh
+from mlmc_hpc.study.build import build_job
+from mlmc_hpc.study.reader import read_study
+
+DRIVERS = Path(__file__).parent.parent / "drivers"
+
+
+class Problem(NamedTuple):
+    model: mh.Model
+    name: str  # of the quantity or statistic
+    truth: Any  # a number, an array, or a function of the estimate's points
+    tolerance: float
+    statistic: dict | None = None
+    cheap: bool = True
+
+
+def driver(name: str, *changes: str) -> mh.Model:
+    return build_job(read_study(DRIVERS / f"{name}.toml", changes), DRIVERS).model
+
+
+def growth(spread: float) -> mh.Model:
+    """Euler steps for y' = spread · ξ · y, so that y(1) is lognormal."""
+
+    def simulate(level: int, xi: np.ndarray) -> dict:
+        steps = 8 << level
+        return {"y": (1 + spread * xi[:, 0] / steps) ** steps}
+
+    return mh.FunctionModel(simulate, inputs=1, vectorized=True, work=lambda level: 2**level)
+
+
+def _changing_sign(level: int, xi: np.ndarray) -> dict:
+    """The level means are (12 h² − h) / 2: positive up to level 3, and negative from there on."""
+    h = 0.5**level
+    return {"q": np.exp(xi[:, 0] / 2) + 0.5 * h * (1 - 4 * h) * (1 + xi[:, 1] / 4)}
+
+
+def means() -> dict[str, Problem]:
+    changing = mh.FunctionModel(_changing_sign, 2, vectorized=True, work=lambda level: 2**level)
+    logarithm = driver("case1", "quantities.outflow.kind=log_outflow")
+    euler = driver("european_call", "model.target=european_call.py:euler")
+    return {
+        "predator-prey": Problem(driver("predator_prey"), "prey", 1.492200, 0.003),
+        "call, Euler": Problem(euler, "price", 10.450584, 0.05),
+        "heavy tail": Problem(growth(1.25), "y", np.exp(1.25**2 / 2), 0.02),
+        "sign change": Problem(changing, "q", np.exp(1 / 8), 0.005),
+        "log outflow": Problem(logarithm, "outflow", 0, 0.01, cheap=False),
+    }
+
+
+def statistics() -> dict[str, Problem]:
+    model, law = growth(0.5), stats.lognorm(0.5)
+    variance, skewness = law.stats("vs")
+
+    def of_growth(truth: Any, tolerance: float, **keys: Any) -> Problem:
+        return Problem(model, "s", truth, tolerance, {"of": "y", **keys})
+
+    return {
+        "variance": Problem(
+            driver("predator_prey"), "s", 0.077807, 0.001, {"kind": "variance", "of": "prey"}
+        ),
+        "third moment": of_growth(skewness * variance**1.5, 0.01, kind="central_moment", order=3),
+        "exceedance": of_growth(law.sf(2), 0.002, kind="exceedance", threshold=2),
+        "distribution": of_growth(law.cdf, 0.004, kind="distribution"),
+        "density": of_growth(law.pdf, 0.02, kind="density"),
+        "quantiles": of_growth(law.ppf, 0.02, kind="quantile", probability=[0.05, 0.5, 0.95]),
+    }

@@ -1,0 +1,56 @@
+"""Allowing for the tails that few samples tend to miss. Arrays are a survey's [row, component]."""
+
+import numpy as np
+
+from mlmc_hpc.statistics.evidence import Spread
+
+PRIOR_SAMPLES = 16  # the weight of a variance extrapolated from the level below
+SAMPLES_PER_KURTOSIS = 10  # that it takes to see one
+TAIL_EVENTS = 2  # whose variance no quasi-Monte Carlo rule removes
+
+
+class Tails:
+    def __init__(self, rows: Spread, counts: np.ndarray, used: np.ndarray) -> None:
+        self._rows, self._counts, self._used = rows, counts[:, None], used
+        # N samples cannot show a kurtosis above N, so few inherit that of the level below.
+        kurtoses = np.fmax(np.minimum(rows.kurtosis, self._counts), 3)
+        for row in range(1, len(counts)):
+            too_few = counts[row] < SAMPLES_PER_KURTOSIS * kurtoses[row - 1]
+            kurtoses[row] = np.maximum(kurtoses[row], too_few * kurtoses[row - 1])
+        self._excess = (kurtoses - 3) / self._counts
+        # So many normal samples would give as sure a variance.
+        self.effective_counts = 2 * self._counts / (kurtoses - 1)
+        self.dof = np.minimum(rows.dof, self.effective_counts)
+
+    @property
+    def selection(self) -> np.ndarray:
+        """A bias, in standard errors: a large value brings more samples, and so dilutes itself.
+
+        To first order it is skewness / 2√N, and a skewness is at most about √kurtosis.
+        """
+        return np.sqrt(np.minimum(self._excess, 1)) / 2
+
+    def raised_variances(self, ratio: np.ndarray) -> np.ndarray:
+        """Each is raised by its own standard error, and towards `ratio` times the one below."""
+        rows = self._rows
+        variances = self._lifted(rows.variance * (1 + np.sqrt(2 / rows.dof)), ratio)
+        tail = self._lifted(rows.scatter.copy(), ratio) * np.minimum(TAIL_EVENTS * self._excess, 1)
+        return np.where(tail > variances, tail, variances)
+
+    def unseen_jumps(self) -> np.ndarray:
+        """N differences that are all zero, as of an indicator, may hide a jump once in N.
+
+        Its square is taken to be m₄ / m₂ of the base level, which is 1 for a rare event.
+        """
+        rows = self._rows
+        jump = np.nan_to_num(rows.kurtosis[0] * rows.scatter[0], posinf=0)
+        return np.where((rows.mean == 0) & (rows.scatter == 0), jump / self._counts, 0)
+
+    def _lifted(self, variances: np.ndarray, ratio: np.ndarray) -> np.ndarray:
+        trust = PRIOR_SAMPLES / (PRIOR_SAMPLES + self.effective_counts)
+        for row in range(2, len(variances)):
+            below = variances[row - 1]
+            if not self._used[row - 1]:  # it may be far off, and then predicts nothing
+                below = np.minimum(below, 4 * self._rows.scatter[0])
+            variances[row] += trust[row] * np.maximum(below * ratio - variances[row], 0)
+        return variances
