@@ -8,12 +8,14 @@ import numpy as np
 
 from mlmc_hpc.parallel.tasks import Task
 from mlmc_hpc.statistics.moments import Moments
+from mlmc_hpc.statistics.ranges import rung_below
 
 COARSEST_SECONDS = 0.2  # a level costs 8 times the one below
 SPEEDUP_PER_DOUBLING = 1.8  # imperfect strong scaling: 28% efficiency on 4,096 ranks
 SPREAD = 1.0  # of the logarithm of a sample's time: one in a thousand takes 22 times the median
 SIZES = (1, 1, 1, 8, 64, 512, 4096)
 EXACT_DRAWS = 30  # a larger batch's time is drawn from the lognormal with its mean and variance
+NO_MOMENTS = Moments()
 
 
 def mean_seconds(level: int, ranks: int) -> float:
@@ -22,6 +24,10 @@ def mean_seconds(level: int, ranks: int) -> float:
 
 def level_mean(level: int) -> float:
     return 2.0**-level
+
+
+def mean_up_to(level: int) -> float:
+    return 2 - level_mean(level)
 
 
 def level_variance(level: int) -> float:
@@ -33,7 +39,8 @@ def batch_seconds(level: int, count: int, ranks: int, chance: random.Random) -> 
     mean, variance = mean_seconds(level, ranks), SPREAD**2
     if count > EXACT_DRAWS:
         mean, variance, count = count * mean, math.log1p(math.expm1(variance) / count), 1
-    return [mean * chance.lognormvariate(-variance / 2, variance**0.5) for _ in range(count)]
+    centre, spread = math.log(mean) - variance / 2, variance**0.5
+    return [math.exp(chance.gauss(centre, spread)) for _ in range(count)]
 
 
 @dataclass
@@ -49,11 +56,20 @@ class Workload:
         times = batch_seconds(task.level, count, ranks, self.chance)
         longest = max(times) if count <= EXACT_DRAWS else 0
         self.tasks.append((task.level, task.start, sum(times) * ranks, longest))
-        variance = level_variance(task.level)
-        mean = self.chance.gauss(level_mean(task.level), (variance / count) ** 0.5)
+        # Merging moments is slow, and adaptive targets lie on the ladder of counts. So the task
+        # that reaches a rung reports for all the samples since the last one.
+        reported = rung_below(task.stop) - rung_below(task.start)
+        return sum(times), self._moments(task.level, reported) if reported else NO_MOMENTS
+
+    def _moments(self, level: int, count: int) -> Moments:
+        variance = level_variance(level)
+        mean = self.chance.gauss(level_mean(level), (variance / count) ** 0.5)
         squares = variance * self.chance.gammavariate((count - 1) / 2, 2) if count > 1 else 0
-        table = [mean, squares, 0, 3 * squares**2 / count]
-        return sum(times), Moments(count, np.array(table)[:, None, None])
+        difference = [mean, squares, 0, 3 * squares**2 / count]
+        # Every level's own samples vary as those of level 0 do.
+        own = [[mean_up_to(n), count, 0, 3 * count] for n in (level, level - 1)]
+        rows = [difference, *own] if level else [difference, difference, [0] * 4]
+        return Moments(count, np.transpose(rows)[:, :, None])
 
     def build_seconds(self, level: int) -> float:
         return self.regrouping * mean_seconds(level, SIZES[level])

@@ -44,7 +44,7 @@ class Tails:
         """
         rows = self._rows
         jump = np.nan_to_num(rows.kurtosis[0] * rows.scatter[0], posinf=0)
-        return np.where((rows.mean == 0) & (rows.scatter == 0), jump / self._counts, 0)
+        return np.where((rows.mean == 0) & (rows.variance == 0), jump / self._counts, 0)
 
     def _lifted(self, variances: np.ndarray, ratio: np.ndarray) -> np.ndarray:
         trust = PRIOR_SAMPLES / (PRIOR_SAMPLES + self.effective_counts)

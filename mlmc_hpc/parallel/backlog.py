@@ -3,17 +3,15 @@
 import math
 from collections.abc import Mapping, Sequence
 
+from mlmc_hpc.parallel.crews import plan_crews
 from mlmc_hpc.parallel.groups import Group
 from mlmc_hpc.parallel.tasks import SHORTEST_TASK, LevelQueue, Task
-from mlmc_hpc.statistics.ranges import Ranges
 from mlmc_hpc.statistics.tally import Segment, Tally
 
 MESSAGE_SECONDS = 2e-4  # about what one task costs the coordinator
 LONGEST_TASK = 0.5  # seconds
 RISK = 0.01  # a task may also last this share of the run so far, which is what a kill can lose
-TAIL = 40  # a level should drain this many sample times before the end, for its stragglers' sake
 FAR_AHEAD = 1.3  # a forecast this many times the target means that another round will come
-CHEAP_BUILD = 0.005  # of the time left
 
 
 class Backlog:
@@ -23,128 +21,94 @@ class Backlog:
         self._sizes, self._ranks = sizes, ranks
         # On many ranks, tasks must be long enough to keep the coordinator mostly idle.
         self._longest = max(10 * ranks * MESSAGE_SECONDS, longest_task)
-        self._queues: list[LevelQueue] = []
-        self._by_term: dict[int, LevelQueue] = {}
-        self._review()
+        self._queues: dict[int, LevelQueue] = {}
+        self.review()
 
     def update(self, tallies: Mapping[int, Tally], forecast: Mapping[int, int]) -> None:
         for term, tally in tallies.items():
-            if term not in self._by_term:
-                queue = LevelQueue(term, self._sizes[abs(term)], Ranges(tally.done), tally.repeat)
-                self._by_term[term] = queue
-                self._queues.append(queue)
-            queue = self._by_term[term]
-            if not queue.crew:  # a new target may have given up samples that ran ahead
-                queue.issued = Ranges(tally.done)
-            queue.target = tally.target
-            queue.forecast = forecast.get(term, 0)
-        self._review()
+            if term not in self._queues:
+                self._queues[term] = LevelQueue(term, self._sizes[abs(term)], tally.repeat)
+            self._queues[term].aim(tally, forecast.get(term, 0))
 
     def finish(self, task: Task, segment: Segment) -> bool:
         """Whether there may now be work for groups that found none."""
-        queue = self._by_term[task.term]
-        queue.crew -= 1
-        queue.issued.remove(segment.stop, task.stop)
-        queue.timing += segment.timing
-        queue.batch = segment.batch
+        queue = self._queues[task.term]
         before = queue.seconds
-        if queue.timing.samples or queue.timing.cold_samples:
-            queue.seconds = max(queue.timing.seconds_per_sample, 1e-12)
-        news = segment.stop < task.stop or not before / 2 < queue.seconds < 2 * before
-        self._tasks_until_review -= 1
-        if news or self._tasks_until_review < 0:
-            self._review()
-        return news
+        queue.take_back(task, segment)
+        return segment.stop < task.stop or not before / 2 < queue.seconds < 2 * before
 
-    def has_work_below(self, size: int) -> bool:
-        return any(queue.size < size and queue.waiting() for queue in self._queues)
-
-    def vacancies(self, size: int) -> float:
-        """How many more groups of this size the required samples call for."""
-        return sum(
-            min(
+    def vacancies(self, size: int) -> dict[LevelQueue, float]:
+        """How many more groups of this size each level calls for."""
+        return {
+            queue: min(
                 queue.crew_needed - queue.crew,
-                queue.waiting() / queue.samples_in(self._task_seconds, self._ranks),
+                queue.waiting() / queue.samples_in(self.task_seconds, self._ranks),
             )
-            for queue in self._queues
-            if queue.size == size and queue.crew < queue.crew_needed
-        )
+            for queue in self._by_size[size]
+            if queue.crew < queue.crew_needed and queue.waiting()
+        }
 
-    def take(self, group: Group, ahead: bool, within: float) -> tuple[Task, float] | None:
-        """The next task for a group, and the seconds that it should take."""
-        if ahead:
-            within = min(within, self._ahead_seconds)
-        queues = [
-            queue
-            for queue in self._queues
-            if queue.size == group.size and queue.seconds <= within and queue.waiting(ahead)
-        ]
-        queue = self._choose(queues, group, ahead, within)
+    def take(self, group: Group, within: float) -> tuple[Task, float, float] | None:
+        """The next task for a group, the seconds that it should take, and those of its build."""
+        queue = self._choose(group, within)
         if queue is None:
             return None
-        seconds = min(self._ahead_task_seconds if ahead else self._task_seconds, within)
+        seconds = min(self.task_seconds if queue.is_required else self._ahead_task_seconds, within)
         task = queue.issue(queue.samples_in(seconds, self._ranks))
-        expected = (task.stop - task.start) * queue.seconds
+        expected = (task.stop - task.start) * queue.seconds if queue.timed else 0
         if group not in queue.built_on:
             queue.built_on.add(group)
             expected += queue.build_seconds
-        queue.crew += 1
-        return task, expected if expected < math.inf else 0
+        return task, expected, queue.build_seconds
 
-    def _choose(
-        self, queues: list[LevelQueue], group: Group, ahead: bool, within: float
-    ) -> LevelQueue | None:
-        """The longest samples that are short of groups; or else what needs the least building."""
-        if repeats := [queue for queue in queues if queue.repeat]:
-            return repeats[0]
-        queues.sort(key=lambda queue: (queue.seconds, abs(queue.term)), reverse=True)
-        built = [queue for queue in queues if queue.is_ready_on(group)]
-        new = [queue for queue in queues if queue not in built and queue.build_seconds <= within]
-        needy = [q for q in queues if q.crew < q.crew_needed and (q in built or q in new)]
-        if needy and not ahead:
-            # A crew that was dear to build stays together.
-            return next((q for q in needy if q in built and q.crew_needed < math.inf), needy[0])
-        if built:
-            return built[0]
-        if group.children and not ahead:
-            return None
+    def _choose(self, group: Group, within: float) -> LevelQueue | None:
+        """Work for this group or the smaller ones in it comes before work that is ahead."""
+        fitting = [queue for queue in self._by_size[group.size] if queue.fits(group, within)]
+        if self._round_is_stalled(group.size):
+            fitting = [queue for queue in fitting if queue.is_required]
+        for ahead in (False, True):
+            queues = [q for q in fitting if q.waiting(ahead and q.seconds <= self._ahead_seconds)]
+            if queue := _most_urgent(queues, group):
+                return queue
+            if any(q.size < group.size and q.waiting(ahead) for q in self._queues.values()):
+                return None
+            if untimed := [queue for queue in queues if not queue.timed]:
+                return untimed[-1]  # its share is only a guess, and the round waits for it
         # A group that would still be building when the level's crew is done only delays the end.
         return next(
-            (q for q in new[::-1] if q.group_seconds(ahead) >= q.crew * q.build_seconds), None
+            (q for q in queues[::-1] if q.group_seconds(ahead=True) >= q.crew * q.build_seconds),
+            None,
         )
 
-    def _review(self) -> None:
+    def _round_is_stalled(self, size: int) -> bool:
+        """Whether nobody is at work on the required samples that a group of this size could run."""
+        stalled = False
+        for queue in self._queues.values():
+            if queue.size <= size and queue.is_required:
+                if queue.crew:
+                    return False
+                stalled = True
+        return stalled
+
+    def review(self) -> None:
         """Size tasks and crews for the work that is left."""
-        self._tasks_until_review = self._ranks // 64
+        queues = sorted(self._queues.values(), key=lambda q: (q.seconds, abs(q.term)), reverse=True)
+        self._by_size = {size: [q for q in queues if q.size == size] for size in set(self._sizes)}
         work, work_ahead = (
-            sum(queue.group_seconds(ahead) * queue.size for queue in self._queues)
+            sum(queue.group_seconds(ahead) * queue.size for queue in queues)
             for ahead in (False, True)
         )
-        self._task_seconds = self._task_length(work)
+        self.task_seconds = self._task_length(work)
         self._ahead_task_seconds = self._task_length(work_ahead)
         # What may not be needed must be far shorter than the least that the run still takes, or
         # no longer than the samples of a level that is sure to have another round.
-        timed = [queue for queue in self._queues if queue.seconds < math.inf]
+        timed = [queue for queue in queues if queue.timed]
         self._ahead_seconds = max(
             work_ahead / self._ranks / 4,
             SHORTEST_TASK,
             *(q.seconds / (1 if q.forecast > FAR_AHEAD * q.target else 4) for q in timed),
         )
-
-        open_queues = [queue for queue in self._queues if queue.waiting()]
-        # Optimal sample counts give the levels shares of the work that are much alike, which is
-        # all there is to go by until they have been timed.
-        shares = len(open_queues) / max(sum(q.seconds < math.inf for q in open_queues), 1)
-        time_left = shares * work / self._ranks
-        for queue in open_queues:
-            if queue.seconds == math.inf:
-                queue.crew_needed = self._ranks / len(open_queues) / queue.size
-            elif queue.build_seconds <= CHEAP_BUILD * time_left:
-                queue.crew_needed = math.inf
-            else:
-                # Each group that joins must build it, so only as many join as drain it in time.
-                span = max(time_left - TAIL * queue.seconds, 0) + queue.build_seconds
-                queue.crew_needed = queue.group_seconds() / span
+        plan_crews(queues, self._ranks, self._ahead_task_seconds, self._ahead_seconds)
 
     def _task_length(self, work: float) -> float:
         """A third of each rank's share of what is left, so that tasks shrink towards the end.
@@ -153,5 +117,20 @@ class Backlog:
         which balance at t = √(W · message).
         """
         shortest = max(math.sqrt(work * MESSAGE_SECONDS), SHORTEST_TASK)
-        elapsed = sum(queue.timing.seconds * queue.size for queue in self._queues) / self._ranks
+        elapsed = sum(q.timing.seconds * q.size for q in self._queues.values()) / self._ranks
         return min(max(work / (3 * self._ranks), shortest), max(self._longest, RISK * elapsed))
+
+
+def _most_urgent(queues: Sequence[LevelQueue], group: Group) -> LevelQueue | None:
+    """The longest samples that are short of groups; or else the longest that need no build."""
+    short_handed = ready = None
+    for queue in queues:
+        if queue.repeat:
+            return queue
+        if queue.is_ready_on(group):
+            if queue.crew < queue.crew_kept:
+                return queue  # a crew that was dear to build stays together
+            ready = ready or queue
+        if queue.crew < queue.crew_needed:
+            short_handed = short_handed or queue
+    return short_handed or ready

@@ -1,13 +1,17 @@
 """Which group does what next. It knows no MPI and no clock, so a simulation runs it unchanged."""
 
+import heapq
 import math
-from collections import Counter, defaultdict
+from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 
 from mlmc_hpc.parallel.backlog import LONGEST_TASK, Backlog
 from mlmc_hpc.parallel.groups import Group
+from mlmc_hpc.parallel.occupancy import Occupancy
 from mlmc_hpc.parallel.tasks import Task
 from mlmc_hpc.statistics.tally import Segment, Tally
+
+REVIEW_SHARE = 1 / 64  # of the ranks, which report between two reviews of tasks, crews and claims
 
 
 class Policy:
@@ -22,70 +26,78 @@ class Policy:
     ) -> None:
         self.running: dict[Group, Task] = {}
         self._outermost = list(groups)
-        self._backlog = Backlog(sizes, sum(len(group.ranks) for group in groups), longest_task)
-        self._busy: Counter[Group] = Counter()  # tasks running on a group or inside it
-        self._busy_until: dict[Group, float] = {}
-        self._claimed: defaultdict[int, dict[Group, None]] = defaultdict(dict)
-        self._to_fill: list[Group] = []
+        self._ranks = sum(len(group.ranks) for group in groups)
+        self._backlog = Backlog(sizes, self._ranks, longest_task)
+        self._state: dict[Group, Occupancy] = {}
+        self._divisible: dict[int, list[Occupancy]] = {s: [] for s in sorted(sizes, reverse=True)}
+        for group in (inner for outermost in groups for inner in outermost.walk()):
+            state = Occupancy(group, self._state[group.parent] if group.parent else None)
+            self._state[group] = state
+            if group.children:
+                self._divisible[group.size].append(state)
+        self._claims: list[Occupancy] = []
+        self._to_fill: deque[Group] = deque()
+        self._ranks_until_review = 0.0
 
     def demand(self, tallies: Mapping[int, Tally], forecast: Mapping[int, int]) -> None:
         self._backlog.update(tallies, forecast)
-        self._to_fill = self._outermost[::-1]
+        self._start_afresh()
 
     def finish(self, group: Group, segment: Segment) -> None:
         """Take back a group, and whatever it left undone of its task."""
+        self._to_fill.appendleft(self._state[group].vacate())
+        self._ranks_until_review -= group.size
         news = self._backlog.finish(self.running.pop(group), segment)
-        widest_idle = group
-        for outer in group.lineage():
-            self._busy[outer] -= 1
-            if not self._busy[outer]:
-                self._busy_until.pop(outer, None)
-                self._claimed[outer.size].pop(outer, None)
-                widest_idle = outer
-        self._to_fill.append(widest_idle)
-        if news:
-            self._to_fill = self._outermost[::-1]
+        if news or not self.running:
+            self._start_afresh()
 
     def assign(self, now: float) -> Iterator[tuple[Group, Task]]:
         """New tasks for the groups that are idle."""
+        if self._ranks_until_review <= 0:
+            self._ranks_until_review = REVIEW_SHARE * self._ranks
+            self._backlog.review()
+            self._renew_claims(now)
         while self._to_fill:
-            group = self._to_fill.pop()
-            if any(outer in self.running for outer in group.lineage()):
+            group = self._to_fill.popleft()
+            state = self._state[group]
+            if state.is_taken():
                 continue
-            if not self._busy[group] and (task := self._start(group, now)):
+            if not state.tasks and (task := self._start(state, now)):
                 yield group, task
             else:
-                self._to_fill += group.children[::-1]
+                self._to_fill.extendleft(reversed(group.children))
 
-    def _start(self, group: Group, now: float) -> Task | None:
-        claimed = self._claimed_around(group)
-        within = self._busy_until.get(claimed, now) - now if claimed else math.inf
-        found = self._backlog.take(group, ahead=False, within=within)
-        if not found and not self._backlog.has_work_below(group.size):
-            found = self._backlog.take(group, ahead=True, within=within)
-        self._drop_spare_claims(group.size)
+    def _start_afresh(self) -> None:
+        """Review at once, and offer work to every idle group."""
+        self._to_fill = deque(self._outermost)
+        self._ranks_until_review = 0
+
+    def _start(self, state: Occupancy, now: float) -> Task | None:
+        state.claimed = False
+        found = self._backlog.take(state.group, within=state.free_until() - now)
         if not found:
             return None
-        task, seconds = found
-        self.running[group] = task
-        for outer in group.lineage():
-            self._busy[outer] += 1
-            self._busy_until[outer] = max(self._busy_until.get(outer, now), now + seconds)
+        task, seconds, build_seconds = found
+        self.running[state.group] = task
+        state.occupy(now + seconds, build_seconds)
         return task
 
-    def _claimed_around(self, group: Group) -> Group | None:
-        """The largest group around this one that required work is waiting for."""
-        for outer in reversed(list(group.lineage())[1:]):
-            claimed = self._claimed[outer.size]
-            if outer not in claimed and len(claimed) >= self._backlog.vacancies(outer.size):
-                continue
-            # Only a busy group is sure to be offered work again, when its last task ends.
-            if self._busy[outer]:
-                claimed[outer] = None
-                return outer
-        return None
-
-    def _drop_spare_claims(self, size: int) -> None:
-        claimed = self._claimed[size]
-        while claimed and len(claimed) - 1 >= self._backlog.vacancies(size):
-            self._to_fill.append(claimed.popitem()[0])
+    def _renew_claims(self, now: float) -> None:
+        """Claim for each vacancy the group that loses the least time in filling it."""
+        before, self._claims = dict.fromkeys(s for s in self._claims if s.claimed), []
+        for state in before:
+            state.claimed = False
+        soon = now + self._backlog.task_seconds  # any busy group may take that long
+        for size, states in self._divisible.items():
+            for queue, count in self._backlog.vacancies(size).items():
+                # Of equals, one that has begun to empty keeps its claim.
+                costs = {
+                    state: (state.seconds_to_join(queue, soon), state not in before)
+                    for state in states
+                    if state.can_be_claimed()
+                }
+                for state in heapq.nsmallest(math.ceil(count), costs, key=costs.__getitem__):
+                    state.claimed = True
+                    self._claims.append(state)
+        self._to_fill += [state.group for state in self._claims if not state.tasks]
+        self._to_fill += [state.group for state in before if not state.claimed]

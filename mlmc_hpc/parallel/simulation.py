@@ -37,8 +37,9 @@ def simulate(
     clock, order = 0.0, itertools.count()
     events: list[tuple[float, int, Group, Segment]] = []
     built: set[tuple[Group, int]] = set()
+    level_complete = True  # nothing else can give the ledger something to decide
     while True:
-        while ledger.advance():
+        while level_complete and ledger.advance():
             policy.demand(ledger.tallies, ledger.forecast)
         for group, task in () if ledger.finished else policy.assign(clock):
             clock += message_seconds / 2
@@ -56,3 +57,4 @@ def simulate(
         clock = max(clock, arrival) + message_seconds / 2
         policy.finish(group, segment)
         ledger.record(segment)
+        level_complete = ledger.tallies[segment.term].complete

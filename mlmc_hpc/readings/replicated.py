@@ -44,12 +44,16 @@ def replicated(tallies: Mapping[int, Tally], channel: str, order: int = 1) -> di
 
 
 def events(tallies: Mapping[int, Tally], channel: str) -> dict[int, Rows]:
-    """Among N samples an indicator may have jumped once, even if none of them shows it."""
+    """Among N samples an indicator may have jumped once, even if none of them shows it.
+
+    But it jumps no more often between two levels than between the two below them.
+    """
     found = replicated(tallies, channel)
-    for term, rows in found.items():
-        floor = 1 / tallies[term].moments.count
-        variances = [np.fmax(row.variance, floor) for row in rows]
-        found[term] = Rows(
-            *(row._replace(variance=v, scatter=v) for row, v in zip(rows, variances, strict=True))
-        )
+    for term in sorted(found):
+        difference, floor = found[term].difference, np.array(1 / tallies[term].moments.count)
+        if term > 1 and term - 1 in found:
+            below = found[term - 1].difference
+            floor = np.minimum(floor, np.maximum(below.variance, abs(below.mean)))
+        floored = difference._replace(variance=np.fmax(difference.variance, floor))
+        found[term] = found[term]._replace(difference=floored)
     return found

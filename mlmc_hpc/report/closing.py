@@ -32,11 +32,13 @@ def _levels(result: Result) -> str:
     first = next(iter(result), "")
     rows: list[dict[str, str]] = []
     for level in (levels := [*result.levels, *result.probes]):
-        probe = len(rows) >= len(result.levels)
+        name = str(level.level)
+        if len(rows) >= len(result.levels):
+            name = f"({name}, probe {'in pairs' if level.paired else 'alone'})"
         moments = (np.ravel(each.get(first, math.nan))[0] for each in (level.mean, level.variance))
         rows.append(
             {
-                "level": f"({level.level}, probe)" if probe else str(level.level),
+                "level": name,
                 "samples": f"{level.samples:,}",
                 "target": f"{level.target:,}",
                 "failed": f"{level.failed:,}",
@@ -91,8 +93,16 @@ def component_name(name: str, estimate: Estimate, flat: int) -> str:
     index = [int(i) for i in np.unravel_index(flat, np.shape(estimate.mean))]
     place = ""
     if estimate.at is not None:
-        place = f"({np.ravel(estimate.at)[index.pop() if np.ndim(estimate.at) else 0]:.10g})"
+        points = np.ravel(estimate.at)
+        place = f"({points[index.pop() if np.ndim(estimate.at) else 0]:.{_digits(points)}g})"
     return printable(name) + (str(index) if index else "") + place
+
+
+def _digits(points: np.ndarray) -> int:
+    """Enough to tell the points apart."""
+    if len(points := np.unique(points)) < 2:
+        return 12
+    return max(math.ceil(math.log10(abs(points).max()) - math.log10(np.diff(points).min())) + 2, 5)
 
 
 def _verdict(result: Result) -> str:

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from mlmc_hpc.estimators.mlmc import AdaptiveMLMC, FixedMLMC
 
+from mlmc_hpc.estimators.adaptive import Adaptive
+from mlmc_hpc.estimators.base import Decision
+from mlmc_hpc.estimators.fixed import Fixed
 from mlmc_hpc.estimators.ledger import Ledger
 from mlmc_hpc.noise import normals
 from mlmc_hpc.parallel.backlog import LONGEST_TASK
@@ -13,7 +15,8 @@ from mlmc_hpc.parallel.groups import divide
 from mlmc_hpc.parallel.policy import Policy
 from mlmc_hpc.parallel.simulation import simulate
 from mlmc_hpc.statistics.moments import Moments
-from mlmc_hpc.statistics.tally import Segment, Tally
+from mlmc_hpc.statistics.tally import Segment, Tally, Timing
+from tests.estimators.synthetic import adaptive, fixed
 
 
 class Workload:
@@ -28,7 +31,9 @@ class Workload:
         seconds = self.seconds[task.level] * np.exp(self.spread * xi).sum()
         self.tasks.append(task)
         self.work += seconds * ranks
-        return seconds, Moments.of((0.1 + xi[None, None]) / 2**task.level)
+        fine = (0.1 + xi) * (2 - 0.5**task.level)
+        coarse = (0.1 + xi) * (2 - 2 * 0.5**task.level) * (task.term > 0)
+        return seconds, Moments.of(np.array([fine - coarse, fine, coarse])[:, None])
 
     def build_seconds(self, level):
         self.builds += 1
@@ -44,7 +49,7 @@ class CheckedPolicy(Policy):
 
 
 def run(estimator, sizes, ranks, workload, longest_task=LONGEST_TASK):
-    ledger = Ledger(estimator, [2.0**level for level in range(len(sizes))], sizes)
+    ledger = Ledger(estimator, lambda term: 2.0 ** abs(term), sizes)
     policy = CheckedPolicy(divide([range(ranks)], sizes), sizes, longest_task)
     timeline = simulate(ledger, policy, workload, 1e-4)
     assert ledger.finished
@@ -57,7 +62,7 @@ def run(estimator, sizes, ranks, workload, longest_task=LONGEST_TASK):
 def test_every_sample_runs_exactly_once_on_any_number_of_ranks(levels, data):
     samples, sizes = zip(*levels, strict=True)
     workload = Workload([0.01, 0.1, 0.001, 1], spread=1)
-    run(FixedMLMC(samples), sizes, data.draw(st.integers(max(sizes), 13)), workload)
+    run(fixed(samples), sizes, data.draw(st.integers(max(sizes), 13)), workload)
     done = sorted((task.level, i) for task in workload.tasks for i in range(task.start, task.stop))
     assert done == [(level, i) for level, count in enumerate(samples) for i in range(count)]
 
@@ -65,17 +70,20 @@ def test_every_sample_runs_exactly_once_on_any_number_of_ranks(levels, data):
 @settings(max_examples=25)
 @given(st.lists(st.integers(1, 8), min_size=8, max_size=8), st.integers(8, 70))
 def test_an_adaptive_run_gives_the_serial_answer_on_any_machine(sizes, ranks):
-    estimator, seconds = AdaptiveMLMC(0.02, 7), 1e-3 * 2.0 ** np.arange(8)
+    estimator, seconds = adaptive(0.02, 7), 1e-3 * 2.0 ** np.arange(8)
     serial, _ = run(estimator, [1] * 8, 1, Workload(seconds, spread=1))
     parallel, _ = run(estimator, sizes, ranks, Workload(seconds, spread=1))
-    for ours, theirs in zip(parallel.levels(), serial.levels(), strict=True):
-        assert ours.difference.count == theirs.difference.count
-        np.testing.assert_allclose(ours.difference.mean, theirs.difference.mean, atol=1e-14)
+    assert parallel.tallies.keys() == serial.tallies.keys()
+    for term, tally in serial.tallies.items():
+        assert parallel.tallies[term].moments.count == tally.moments.count
+        np.testing.assert_allclose(
+            parallel.tallies[term].moments.mean, tally.moments.mean, atol=1e-14
+        )
 
 
 def test_the_longest_samples_start_first_and_batches_shrink_towards_the_end():
     workload = Workload([0.001, 0.1, 10])
-    run(FixedMLMC([1_000_000, 1000, 8]), [1, 2, 4], 16, workload)
+    run(fixed([1_000_000, 1000, 8]), [1, 2, 4], 16, workload)
     levels = [task.level for task in workload.tasks]
     assert levels[0] == 2
     assert max(n for n, level in enumerate(levels) if level == 2) < len(levels) / 2
@@ -86,43 +94,105 @@ def test_the_longest_samples_start_first_and_batches_shrink_towards_the_end():
 
 def test_there_is_no_barrier_between_levels():
     """One long sample holds half of the ranks, while the other half does all the rest."""
-    _, efficiency = run(FixedMLMC([20_000, 100, 1]), [1, 2, 4], 8, Workload([0.01, 1, 100]))
+    _, efficiency = run(fixed([20_000, 100, 1]), [1, 2, 4], 8, Workload([0.01, 1, 100]))
     assert efficiency > 0.98
 
 
 @pytest.mark.parametrize("ranks", [64, 100])
 def test_heavy_tails_and_uneven_rank_counts_keep_the_machine_busy(ranks):
     workload = Workload([0.02, 0.2, 1, 3], spread=0.8)
-    assert run(FixedMLMC([50_000, 3000, 200, 15]), [1, 1, 4, 16], ranks, workload)[1] > 0.95
+    assert run(fixed([50_000, 3000, 200, 15]), [1, 1, 4, 16], ranks, workload)[1] > 0.95
 
 
 def test_running_ahead_shortens_an_adaptive_run():
-    class Blind(AdaptiveMLMC):
-        def forecast(self, levels):
-            return ()
+    class Blind(Adaptive):
+        def forecast(self, standing):
+            return {}
 
     def makespan(kind):
         """Each round waits for its 30 s samples, which leave most ranks free."""
         seconds, sizes = [1, 1, 30], [1] * 3
-        ledger = Ledger(kind(0.02, 2, levels=3), seconds, sizes)
+        ledger = Ledger(kind(**vars(adaptive(0.02, 2, levels=3))), seconds.__getitem__, sizes)
         policy = Policy(divide([range(400)], sizes), sizes)
         return simulate(ledger, policy, Workload(seconds), 1e-4).makespan
 
-    assert makespan(AdaptiveMLMC) < 0.9 * makespan(Blind)
+    assert makespan(Adaptive) < 0.9 * makespan(Blind)
 
 
 def test_levels_that_are_dear_to_build_run_side_by_side_on_groups_of_their_own():
     workload = Workload([0.1, 1, 1, 1], build=10)
-    _, efficiency = run(FixedMLMC([50_000, 5000, 5000, 5000]), [1] * 4, 64, workload, 5)
+    _, efficiency = run(fixed([50_000, 5000, 5000, 5000]), [1] * 4, 64, workload, 5)
     assert workload.builds < 2.5 * 64
     assert efficiency > 0.94
 
 
 def test_samples_that_a_new_target_gives_up_are_handed_out_again():
     """An interrupted run had a gap, and had run ahead into the bin that the new count cuts."""
-    ledger = Ledger(FixedMLMC([1000]), [1], [1])
-    ledger.tallies = [Tally(target=10)]
-    ledger.record(Segment(0, 992, 1024, Moments.of(np.ones((1, 1, 32)))))
+    ledger = Ledger(fixed([1000]), lambda term: 1, [1])
+    ledger.tallies = {0: Tally(target=10)}
+    ledger.record(Segment(0, 992, 1024, Moments.of(np.ones((3, 1, 32)))))
     simulate(ledger, Policy(divide([range(2)], [1]), [1]), Workload([0.01]), 1e-4)
     assert ledger.finished
     assert ledger.tallies[0].moments.count == 1000
+
+
+def test_a_level_that_is_dear_to_build_drains_in_time_for_its_stragglers():
+    workload = Workload([0.2, 10], spread=1, build=20)
+    run(fixed([150_000, 5000]), [1, 1], 64, workload, 20)
+    last = max(n for n, task in enumerate(workload.tasks) if task.level == 1)
+    seconds_after = sum(task.stop - task.start for task in workload.tasks[last:]) * 0.2 / 64
+    assert seconds_after > 10 * 10
+
+
+class Rounds(Fixed):
+    """Reaches its counts in three rounds, and forecasts them exactly."""
+
+    def decide(self, standing):
+        done = standing.succeeded.get(0, 0)
+        share = next((n for n in (64, 8) if done < self.samples[0] // n), 1)
+        return Decision(
+            {n: count // share for n, count in enumerate(self.samples)}, standing.telescope
+        )
+
+    def forecast(self, standing):
+        return dict(enumerate(self.samples))
+
+
+def test_crews_stay_together_from_round_to_round():
+    workload = Workload([0.1, 2, 2, 2], spread=0.5, build=20)
+    _, efficiency = run(
+        Rounds(**vars(fixed([2**18, 2**13, 2**11, 2**9]))), [1, 1, 4, 16], 128, workload, 20
+    )
+    assert efficiency > 0.9
+
+
+def test_a_crew_that_runs_ahead_does_not_hold_up_the_round():
+    class Boastful(Rounds):
+        def forecast(self, standing):
+            return {1: 8 * self.samples[1]}
+
+    workload = Workload([0.01, 1], build=100)
+    run(Boastful(**vars(fixed([2**12, 2**9]))), [1, 2], 4, workload)
+    assert max(task.stop for task in workload.tasks if task.level == 1) < 2 * 2**9
+
+
+def test_a_claim_spares_the_groups_that_were_dear_to_build():
+    groups, sizes = divide([range(6)], [1, 2]), [1, 1, 2]
+    policy, tallies = Policy(groups, sizes), {n: Tally(target=10**6) for n in (0, 1)}
+
+    def report(group, now):
+        task = policy.running[group]
+        count, build = task.stop - task.start, [0, 100, 100][task.level]
+        policy.finish(group, Segment(*task, timing=Timing(count, count / 100, 0, 0, 1, build)))
+        list(policy.assign(now))
+
+    policy.demand(tallies, {})
+    list(policy.assign(0))
+    cheap = [g for g in groups if all(policy.running[one].level == 0 for one in g.children)]
+    for group in list(policy.running):
+        report(group, 0)
+    policy.demand(tallies | {2: Tally(target=1)}, {})
+    list(policy.assign(200))
+    for child in [child for group in groups for child in group.children]:
+        report(child, 200)
+    assert [group for group in policy.running if group.size == 2] == cheap
