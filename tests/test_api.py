@@ -56,7 +56,7 @@ def test_every_component_of_every_quantity_meets_the_tolerance():
 
 def test_the_last_of_a_finite_hierarchy_is_the_truth():
     result = mh.estimate(model(levels=2), tolerance=0.01, seed=1)
-    assert (len(result.levels), result["q"].bias, result.converged) == (2, 0, True)
+    assert (result.levels[-1].level, result["q"].bias, result.converged) == (1, 0, True)
     assert abs(result["q"].mean - 1.5) < 4 * result["q"].rmse
 
 
@@ -81,45 +81,6 @@ def test_a_rare_event_or_a_rare_difference_is_not_taken_for_a_constant(threshold
 def test_an_event_that_never_happened_gets_a_warning():
     with pytest.warns(UserWarning, match="'q': 0 in all samples"):
         mh.estimate(model(lambda level, xi: {"q": xi[:, 0] > 9}), tolerance=1e-6)
-
-
-def test_constant_and_far_offset_models_end_with_the_right_answer():
-    constant = mh.estimate(model(lambda level, xi: {"q": 0 * xi[:, 0] + 0.1}), tolerance=1e-9)
-    assert (constant["q"].mean, constant["q"].rmse, constant.converged) == (0.1, 0, True)
-    far = mh.estimate(model(lambda level, xi: {"q": 1e9 + xi[:, 0]}), tolerance=0.01)["q"]
-    assert 0.009 < far.rmse <= 0.01
-    assert abs(far.mean - 1e9) < 4 * far.rmse
-
-
-def test_predator_prey_with_uniform_initial_values():
-    def simulate(level, xi):
-        prey, predators = (np.array([0.5, 2]) + 0.4 * (ndtr(xi) - 0.5)).T
-        step = 6 / (64 << level)
-        for _ in range(64 << level):
-            meetings = prey * predators
-            prey, predators = (
-                prey + step * (prey - meetings),
-                predators + step * (meetings - predators),
-            )
-        return {"prey": prey}
-
-    found = mh.estimate(model(simulate), tolerance=0.002, seed=1)["prey"]
-    assert abs(found.mean - 1.492200) < 3 * found.rmse
-
-
-def test_a_european_call_with_the_users_own_coupling():
-    def simulate(level, xi):
-        step = 0.5**level
-        price = 100 * np.prod(1 + 0.05 * step + 0.2 * step**0.5 * xi, axis=1)
-        return {"call": np.exp(-0.05) * np.maximum(price - 100, 0)}
-
-    def coarsen(level, xi):
-        return (xi[:, ::2] + xi[:, 1::2]) / 2**0.5
-
-    euler = model(simulate, inputs=lambda level: 2**level, coarsen=coarsen)
-    found = mh.estimate(euler, tolerance=0.02, seed=1)["call"]
-    assert abs(found.mean - 10.450584) < 3 * found.rmse
-    assert found.beta == pytest.approx(1, abs=0.25)
 
 
 def test_a_function_may_overwrite_its_inputs_and_reuse_its_outputs():

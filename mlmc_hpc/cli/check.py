@@ -30,7 +30,7 @@ class _Check:
         changes = dict.fromkeys((*ADAPTIVE_GOALS, "max_level", "richardson"))
         plain = {"method": "mlmc", "antithetic": False, "samples": self._samples(job)}
         keys = job.settings.estimator.model_copy(update=changes | plain)
-        command = f"{job.sample_command} --set estimator.method=mlmc estimator.antithetic=false"
+        command = job.plain_sample_command
         settings = job.settings.model_copy(update={"estimator": keys})
         return replace(job, settings=settings, output=self._options.output, sample_command=command)
 

@@ -7,6 +7,7 @@ from statistics import NormalDist
 import numpy as np
 
 LEAST_VARIANCE_SHARE = 0.1  # of what no bias would leave; a bias that leaves less fails the test
+BIAS_SAFETY = 1.25  # in a bound, since the bias is itself extrapolated; Roache's factor
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Accuracy:
         """The largest error, in units of its tolerance. Infinite if one is not known."""
         bias, std_error = self._whole(bias), np.sqrt(variance * self.inflation)
         error = (
-            error_bound(bias, std_error, self.confidence)
+            error_bound(BIAS_SAFETY * bias, std_error, self.confidence)
             if self.confidence
             else np.hypot(bias, std_error)
         )
@@ -47,7 +48,9 @@ class Accuracy:
         if not self.confidence:
             return 1 - np.minimum(used, 1) ** 2
         ratio, quantile = _folded_normal(self.confidence)
-        std_error = np.interp(used, [*ratio / (ratio + quantile), 1], [*1 / (ratio + quantile), 0])
+        std_error = np.interp(
+            BIAS_SAFETY * used, [*ratio / (ratio + quantile), 1], [*1 / (ratio + quantile), 0]
+        )
         return (std_error * quantile[0]) ** 2
 
     def _whole(self, bias: np.ndarray) -> np.ndarray:

@@ -12,8 +12,6 @@ from mlmc_hpc.statistics.ranges import rung_above
 QUICKNESS_PRICE = 1.02
 PILOT = (128, 64, 32, 16, 16, 8)  # the least samples by level; the last entry repeats
 PILOT_POINTS = (8, 4, 2, 1)  # the same, in points of each randomisation
-# A rule's variance is planned to fall like N^(−1.5): Monte Carlo has 1, and the best rules 2.
-QUASI_RATE = 1.5
 
 
 class Need(NamedTuple):
@@ -30,6 +28,10 @@ class Allocation(Protocol):
     def growth(self) -> float:
         """The most that a count grows before the variances are looked at again."""
 
+    @property
+    def rate(self) -> float:
+        """The variance of a mean is planned to fall like N^(−rate)."""
+
     def pilot(self, level: int) -> int: ...
 
     def counts(self, need: Need) -> np.ndarray:
@@ -43,7 +45,7 @@ class Allocation(Protocol):
 
 
 class Independent:
-    growth = 8
+    growth, rate = 8, 1
 
     def pilot(self, level: int) -> int:
         return PILOT[min(level, len(PILOT) - 1)]
@@ -64,6 +66,7 @@ class Doubling:
 
     shifts: int
     growth = 2
+    rate = 1.5  # the best rules have 2
 
     def pilot(self, level: int) -> int:
         return self.shifts * PILOT_POINTS[min(level, len(PILOT_POINTS) - 1)]
@@ -76,7 +79,7 @@ class Doubling:
             if counts[level] >= MOST_SAMPLES:
                 break
             counts[level] *= 2
-            parts[level] /= 2**QUASI_RATE
+            parts[level] /= 2**self.rate
         return counts
 
     next_counts = counts

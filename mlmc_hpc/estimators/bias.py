@@ -9,7 +9,7 @@ from mlmc_hpc.estimators.rates import MISFIT, SIGNIFICANT, fit_alpha
 # Where the level means drown in noise, α is taken to be about what rough fields give.
 ALPHA_PRIOR = (0.7, 0.3)
 CAUTION = 0.5  # standard deviations
-SLOWEST_ALPHA = 0.2
+SLOWEST_ALPHA, STALLED_ALPHA = 0.2, 0.5
 # A decay is steady if the rates between the last four levels are within this of each other.
 STEADY, STEADY_LEVELS = 0.5, 4
 POOLED_LEVELS = 3
@@ -58,6 +58,10 @@ def _cautious_alpha(means: np.ndarray, errors: np.ndarray, m: float) -> np.ndarr
     means = np.where(abs(means) > SIGNIFICANT * errors, means, np.nan)[-STEADY_LEVELS:]
     with np.errstate(invalid="ignore"):
         rates = np.log(means[:-1] / means[1:]) / np.log(m)
+    if len(rates):
+        # Past a zero, means fall more slowly than the fit says, or even grow.
+        noise = np.hypot(*errors[-2:] / means[-2:]) / np.log(m)
+        fitted = np.fmin(fitted, np.maximum(rates[-1] + SIGNIFICANT * noise, STALLED_ALPHA))
     seen = np.isfinite(rates)
     slowest = rates.min(axis=0, where=seen, initial=np.inf)
     fastest = rates.max(axis=0, where=seen, initial=-np.inf)

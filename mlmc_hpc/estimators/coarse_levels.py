@@ -15,7 +15,7 @@ def best_base(survey: Survey, scales: np.ndarray, to_come: float = 1) -> int:
     level is compared with the one below on its own pairs, so that the noise in them cancels.
     """
     base, top = survey.telescope.base, survey.telescope.top
-    used = survey.weights > 0
+    used, known = survey.weights > 0, survey.evidence.scatter_is_known
     with np.errstate(invalid="ignore"):
         efforts = np.sqrt(survey.costs[used]) @ np.sqrt(survey.scatters[used]) / scales
     component = np.argmax(np.nan_to_num(efforts))
@@ -25,7 +25,7 @@ def best_base(survey: Survey, scales: np.ndarray, to_come: float = 1) -> int:
     for level in range(base + 1, top + 1):
         rows, cost = survey.evidence.terms[level], survey.evidence.efforts[level].cost
         difference, fine, coarse = (float(row.scatter[component]) for row in rows)
-        if not (fine > 0 and rows.fine.dof[component] >= LEAST_DOF):
+        if not (fine > 0 and rows.fine.dof[component] >= LEAST_DOF and known[component]):
             break
         alone = fine * survey.cost_alone(level)
         below = (coarse * survey.cost_alone(level - 1) / alone) ** 0.5

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlmc_hpc.estimators.accuracy import Accuracy, error_bound, student_inflation
+from mlmc_hpc.estimators.accuracy import BIAS_SAFETY, Accuracy, error_bound, student_inflation
 from mlmc_hpc.estimators.base import Assessment
 from mlmc_hpc.estimators.survey import Survey
 from mlmc_hpc.statistics.evidence import Evidence
@@ -47,7 +47,8 @@ class Goal:
         evidence, confidence = survey.evidence, self.confidence or DEFAULT_CONFIDENCE
         std_error = np.sqrt(survey.variance)
         bias = np.hypot(survey.bias(survey.telescope.top).likely, evidence.smoothing)
-        bound = error_bound(bias, np.sqrt(_safe_variance(survey, confidence)), confidence)
+        safe_error = np.sqrt(_safe_variance(survey, confidence))
+        bound = error_bound(BIAS_SAFETY * bias, safe_error, confidence)
         return Assessment(
             mean=evidence.value,
             std_error=std_error,

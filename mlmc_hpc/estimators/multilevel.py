@@ -27,7 +27,7 @@ class Multilevel(Method):
     def fixed(self, samples: Sequence[int], sampled: Collection[int]) -> Wish:
         """Leading zeros leave levels out. Finer levels that a run file holds stay in."""
         base, top = next(n for n, count in enumerate(samples) if count), len(samples) - 1
-        counts = {-base: samples[base]} | {n: samples[n] for n in range(base + 1, top + 1)}
+        counts = {term: samples[abs(term)] for term in self.telescope(base, top).weights}
         while top + 1 in sampled:
             top += 1
         return Wish(counts, self.telescope(base, top))

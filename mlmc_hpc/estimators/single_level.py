@@ -22,7 +22,9 @@ class SingleLevel(Method):
         return 4
 
     def start(self, earlier: Telescope | None, sampled: Collection[int]) -> Telescope:
-        level = earlier.base if earlier else max([self.first_top, *sampled])
+        level = max([self.first_top, *sampled])
+        if earlier and not self.hierarchy.levels:
+            level = earlier.base
         return self.telescope(level, level)
 
     def fixed(self, samples: Sequence[int], sampled: Collection[int]) -> Wish:
@@ -39,7 +41,7 @@ class SingleLevel(Method):
     def step(self, survey: Survey, accuracy: Accuracy) -> Wish:
         level, counts = self._cheapest_level(survey, accuracy)
         done, costs, telescope = survey.counts, survey.costs, survey.telescope
-        to_come = counts[0] * survey.cost_alone(level) - done[0] * costs[0]
+        to_come = (counts[0] - _samples_alone(survey, level)) * survey.cost_alone(level)
         sharper = self.sharpened(done, done)
         noisy = np.any(
             survey.bias(min(level, survey.finest)).noise > NEGLIGIBLE_NOISE * accuracy.tolerance
@@ -48,12 +50,16 @@ class SingleLevel(Method):
         stuck = level <= survey.finest and self.bias_may_be_noise(survey, accuracy)
         if (noisy and affordable) or stuck:
             return Wish(dict(zip(survey.terms, sharper, strict=True)), telescope)
-        if level == telescope.base:
-            wanted = np.minimum(counts, self.allocation.growth * done)
-            return Wish(dict(zip(survey.terms, wanted, strict=True)), telescope)
-        level = min(level, survey.finest + 1)
-        moved, known = self.telescope(level, level), survey.evidence.efforts.get(-level)
-        return Wish(self.pilot(moved) | ({-level: known.samples + 1} if known else {}), moved)
+        if level > survey.finest:
+            finer = survey.finest + 1
+            if self.order:  # only its own pairs tell the bias of an extrapolation
+                return Wish(self.pilot(moved := self.telescope(finer, finer)), moved)
+            return Wish({finer: self.allocation.pilot(finer)}, telescope)
+        wanted = np.minimum(counts, self.allocation.growth * done)
+        if level != telescope.base:
+            telescope = self.telescope(level, level)
+            wanted[0] = max(wanted[0], _samples_alone(survey, level) + 1)
+        return Wish(dict(zip([-level, *survey.terms[1:]], wanted, strict=True)), telescope)
 
     def outlook(self, survey: Survey, accuracy: Accuracy) -> Mapping[int, float]:
         level, counts = self._cheapest_level(survey, accuracy)
@@ -65,19 +71,24 @@ class SingleLevel(Method):
         present, finest = survey.telescope.base, max(max_level, survey.finest)
         lowest = present if self.order else survey.finest + 1 - len(survey.terms)
         candidates = range(min(max(lowest, resolved_level), finest), finest + 1)
-        variances = survey.weights[:, None] ** 2 * np.where(
-            survey.weights[:, None], survey.cautious_variances, 0
-        )
         options = []
         for level in [present] if levels else candidates:
             bias = survey.bias(level).likely
-            costs = np.append(survey.cost_alone(level), survey.costs[1:])
-            counts = self.allocation.counts(
-                Need(variances, costs, accuracy.budget(bias), survey.counts)
-            )
-            known = survey.evidence.efforts.get(-level)
+            counts = self.allocation.counts(self._need(survey, level, accuracy.budget(bias)))
             if accuracy.passes(bias).all():
-                options.append(
-                    (costs[0] * (counts[0] - (known.samples if known else 0)), level, counts)
-                )
+                added = counts[0] - _samples_alone(survey, level)
+                options.append((added * survey.cost_alone(level), level, counts))
         return min(options, key=lambda option: option[:2])[1:] if options else (level, counts)
+
+    def _need(self, survey: Survey, level: int, budget: np.ndarray) -> Need:
+        """Another level varies as the present one does, but has samples of its own."""
+        weights, done = survey.weights[:, None], survey.counts.copy()
+        variances = weights**2 * np.where(weights, survey.cautious_variances, 0)
+        done[0] = _samples_alone(survey, level) or self.allocation.pilot(level)
+        variances[0] *= (survey.counts[0] / done[0]) ** (self.allocation.rate - 1)
+        return Need(variances, np.append(survey.cost_alone(level), survey.costs[1:]), budget, done)
+
+
+def _samples_alone(survey: Survey, level: int) -> int:
+    known = survey.evidence.efforts.get(-level)
+    return known.samples if known else 0

@@ -1,7 +1,7 @@
 """One batch of samples: the model's outputs, and what is kept of them."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -28,6 +28,7 @@ class Batch:
     layout: Layout
     values: np.ndarray
     solutions: dict[tuple[str, int], np.ndarray]
+    norms: dict[tuple[str, int], np.ndarray] = field(default_factory=dict)  # root mean squares
 
     @classmethod
     def run(cls, built: Level, inputs: Inputs, task: Task, solutions: Sequence[str]) -> "Batch":
@@ -55,11 +56,12 @@ class Batch:
     def complete(self, built: Level, total: Callable[[np.ndarray], np.ndarray]) -> None:
         """Collective. `total` adds up an array over the group."""
         with np.errstate(invalid="ignore", over="ignore"):
-            for (name, row), field in self.solutions.items():
-                sums = np.append(field.sum(axis=0), len(field))
+            for (name, row), values in self.solutions.items():
+                sums = np.append([values.sum(axis=0), (values**2).sum(axis=0)], len(values))
                 sums = total(sums) if name in built.local_points else sums
-                mean = sums[:-1].reshape(field.shape[1:]) / sums[-1]
+                mean, square = sums[:-1].reshape(2, *values.shape[1:]) / sums[-1]
                 self.values[row, self.layout.places[name]] = mean
+                self.norms[name, row] = np.sqrt(square)
             np.subtract(self.values[FINE], self.values[COARSE], out=self.values[DIFFERENCE])
 
     @property
@@ -81,7 +83,7 @@ class Batch:
             moments=Moments.of(samples[..., kept]),
             layout=self.layout,
             failures=failures,
-            witness=Witness(task.start + largest, samples[..., largest].copy()),
+            witness=Witness(task.start + largest, self._fingerprint(largest)),
             sums=self._sums(requests, kept),
         )
 
@@ -93,6 +95,13 @@ class Batch:
                 if (bad := values[~np.isfinite(values)]).size:
                     return f"output {name!r} is {bad[0]} on level {level}"
         return "the difference between the levels overflows"
+
+    def _fingerprint(self, sample: int) -> np.ndarray:
+        """A field's mean alone would miss most changes to it, and may be mere rounding."""
+        values = self.values[..., sample].copy()
+        for (name, row), norms in self.norms.items():
+            values[row, self.layout.places[name]] += 2 * norms[:, sample]
+        return values
 
     def _sums(self, requests: Requests, kept: np.ndarray | slice) -> Sums:
         sums = Sums()

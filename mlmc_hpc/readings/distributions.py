@@ -25,6 +25,7 @@ WIDTHS = SPACING * 2 ** (np.arange(6, -1, -1) / 2)
 DEFAULT_POINTS = np.linspace(-3, 3, 61)
 _BULK = np.linspace(-1.5, 1.5, 4)
 _EVENT_SIZE = 4  # its square, in variances of the bulk
+_JUMP = 1.25  # half a jump, over the difference between the changes beside it
 _FINE_POINTS = np.linspace(-REACH, REACH, 641)
 
 Kernel = Callable[[np.ndarray, float], np.ndarray]
@@ -59,7 +60,7 @@ class Distribution:
             z = np.interp(p, function, _FINE_POINTS)
             weights = smoothed_steps(z, width)
             error = self._estimate(weights)[1]
-            smoothing = self._smoothing(weights - smoothed_steps(z, 2 * width))
+            smoothing = self._smoothing(smoothed_steps, z, width)
             if np.all(smoothing <= error / 2):
                 break
         step = np.clip(
@@ -85,15 +86,22 @@ class Distribution:
         for width in WIDTHS:
             weights = kernel(z, width) * factors
             value, error = self._estimate(weights)
-            smoothing = self._smoothing(weights - kernel(z, 2 * width) * factors)
+            smoothing = self._smoothing(kernel, z, width) * factors
             if smoothing.max() <= error.max() / 2:
                 break
         return self._rows(kernel, z, width, factors), value, smoothing
 
-    def _smoothing(self, change: np.ndarray) -> np.ndarray:
-        """Twice the width changes an estimate by its bias at a kink, and by more elsewhere."""
-        size, noise = self._estimate(change)
-        return np.fmax(abs(size) - 2 * noise, abs(size) / 4)
+    def _smoothing(self, kernel: Kernel, z: np.ndarray, width: float) -> np.ndarray:
+        """Twice the width changes an estimate by its bias at a kink, and by more elsewhere.
+
+        At a jump every width gives the midpoint, but the changes on its two sides are opposite.
+        """
+        left, here, right = (
+            kernel(at, width) - kernel(at, 2 * width) for at in (z - width, z, z + width)
+        )
+        size, noise = self._estimate(here)
+        jump, jump_noise = self._estimate(_JUMP * (right - left))
+        return np.fmax(np.fmax(abs(size) - 2 * noise, abs(jump) - 4 * jump_noise), abs(size) / 4)
 
     def _rows(
         self, kernel: Kernel, z: np.ndarray, width: float, factors: np.ndarray

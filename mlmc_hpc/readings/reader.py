@@ -7,7 +7,7 @@ import numpy as np
 from mlmc_hpc.model import MeshOfLevel
 from mlmc_hpc.readings.distributions import Distribution
 from mlmc_hpc.readings.replicated import events, replicated
-from mlmc_hpc.statistics.evidence import Reading, Rows, Spread, total
+from mlmc_hpc.statistics.evidence import Reading, Rows, Spread, degrees_of_freedom, total
 from mlmc_hpc.statistics.layout import Layout
 from mlmc_hpc.statistics.requests import Requests, Statistic
 from mlmc_hpc.statistics.tally import Tally
@@ -52,6 +52,8 @@ class Reader:
                 statistic = self.requests.statistics[name]
                 source = readings[statistic.of]
                 readings[name] = self._statistic(name, statistic, source, tallies, telescope)
+            if self.requests.shifts and (name in self.fields or name not in layout.shapes):
+                readings[name] = readings[name]._replace(scatter_is_known=False)
         return readings
 
     def _mean(self, name: str, tallies: Tallies, plain: dict[int, Rows]) -> dict[int, Rows]:
@@ -84,7 +86,9 @@ class Reader:
             for term, rows in terms.items():
                 least = source.terms[term].difference.kurtosis ** order
                 kurtosis = np.fmax(rows.difference.kurtosis, least)
-                terms[term] = rows._replace(difference=rows.difference._replace(kurtosis=kurtosis))
+                dof = degrees_of_freedom(tallies[term].moments.count, kurtosis)
+                doubted = {"kurtosis": kurtosis, "dof": np.minimum(rows.difference.dof, dof)}
+                terms[term] = rows._replace(difference=rows.difference._replace(**doubted))
             value = total(terms, telescope)
             return Reading(shape, terms, value if order % 2 else np.maximum(value, 0))
         if kind == "exceedance":

@@ -131,7 +131,8 @@ class Campaign:
         lines = [f"sample {index} of {name_of(term)} failed:", cause]
         if allowed:
             lines.append(f"That makes {len(failed)} failures, and max_failures is {allowed}.")
-        if command := self._job.sample_command:
+        command = self._job.sample_command if self._verdict else self._job.plain_sample_command
+        if command:
             name = f"--level {abs(term)} --index {index}" + " --alone" * (term < 0)
             lines.append(f"To rerun it alone: {command} {name}")
             if (ranks := tallies[term].ranks) > 1:

@@ -28,3 +28,9 @@ class Job:
     directory: Path = Path()
     # Called on every rank before any sampling, with each level's group size and whether on rank 0.
     start_up: Callable[[Sequence[int], bool], Readiness] = lambda sizes, is_root: Readiness()
+
+    @property
+    def plain_sample_command(self) -> str:
+        """For a sample with random inputs, whatever the study's method."""
+        changes = " --set estimator.method=mlmc estimator.antithetic=false"
+        return self.sample_command and self.sample_command + changes

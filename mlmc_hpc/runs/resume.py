@@ -64,15 +64,23 @@ def require_same_sample(job: Job, ledger: Ledger, repeated: Segment) -> None:
             f"Mend it, or choose another output.\n{cause}"
         )
     expected = tally.repeat.values
-    spread, size = np.nan_to_num(np.sqrt(tally.moments[FINE].variance)), abs(expected[FINE])
-    allowed = _SAME_SAMPLE * np.where(spread > 0, spread, size) + 1e-12 * size
     if repeated.layout != ledger.layout or np.any(
-        abs(repeated.witness.values - expected) > allowed
+        abs(repeated.witness.values - expected) > _leeway(ledger, tally, expected)[:, None]
     ):
         raise InputError(
             f"model: has changed, and {name} no longer has the outputs that {job.output} holds. "
             + _REMEDY
         )
+
+
+def _leeway(ledger: Ledger, tally: Tally, expected: np.ndarray) -> np.ndarray:
+    """By component. Antithetic copies may vary where their mean does not."""
+    assert ledger.layout
+    size = abs(expected[FINE]).max(axis=1)
+    spread = np.fmax(np.sqrt(tally.moments[FINE].variance), np.ptp(expected[FINE], axis=1))
+    for name in ledger.reader.requests.solutions:
+        spread[ledger.layout.places[name]] = 0
+    return _SAME_SAMPLE * np.where(spread > 0, spread, size) + 1e-12 * size
 
 
 def _same_goal(job: Job, stored: RunRecord) -> bool:

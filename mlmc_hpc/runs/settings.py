@@ -3,12 +3,20 @@
 import itertools
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, PlainValidator, field_serializer, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainValidator,
+    field_serializer,
+    model_validator,
+)
 
 from mlmc_hpc.estimators.base import MOST_SAMPLES
 from mlmc_hpc.machine.launcher import parse_duration
 from mlmc_hpc.runs.sections import Positive, Section, Whole, as_list
 from mlmc_hpc.runs.statistic_keys import StatisticSection
+from mlmc_hpc.statistics.ranges import rung_above, rung_below
 
 MOST_LEVELS = 40
 MOST_FAILURES = 100_000  # each is kept by name in every checkpoint
@@ -65,6 +73,13 @@ def _vector(value: Any) -> Any:
     return value
 
 
+def _on_the_ladder(count: int) -> int:
+    """Or the samples that idle ranks take ahead of a target could not be used."""
+    if rung_above(count) != count:
+        raise ValueError(f"is {count}; take {rung_below(count)} or {rung_above(count)}")
+    return count
+
+
 def _switch(default: float) -> BeforeValidator:
     """For a key that is true, false or a number."""
     return BeforeValidator(lambda on: (default if on else None) if isinstance(on, bool) else on)
@@ -93,7 +108,7 @@ class EstimatorSettings(Section):
     continuation: Annotated[Annotated[float, Field(ge=1.05)] | None, _switch(2.0)] = None
     richardson: Annotated[Annotated[float, Field(ge=0.1, le=20)] | None, _switch(1.0)] = None
     points: Literal["lattice", "sobol"] = "lattice"
-    shifts: Annotated[Whole, Field(ge=4, le=256)] = 16
+    shifts: Annotated[Whole, Field(ge=4, le=256), AfterValidator(_on_the_ladder)] = 16
     weights: Annotated[float | list[float] | None, PlainValidator(_weights)] = None
     generating_vector: Annotated[str | list[int] | None, PlainValidator(_vector)] = None
 

@@ -46,6 +46,11 @@ def summarise(
     if converged and verdict and evidence and assessment:
         converged, remarks = verdict(ledger, evidence, assessment)
         warnings += remarks
+    elif not verdict:
+        warnings.append(
+            "These first samples only place the histograms. They are not saved, so a job must have "
+            "the time to finish them."
+        )
     elif assessment:
         warnings.append(
             "The run is not finished: the estimate is provisional, and favours fast samples."

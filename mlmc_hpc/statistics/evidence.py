@@ -81,6 +81,7 @@ class Reading(NamedTuple):
     value: np.ndarray | None = None  # unless it is the telescope's sum of the means
     smoothing: np.ndarray | None = None  # a bias that does not come from the levels
     at: np.ndarray | None = None
+    scatter_is_known: bool = True  # or else that of whole randomisations stands in for it
 
 
 class Effort(NamedTuple):
@@ -102,6 +103,7 @@ class Evidence:
     terms: Mapping[int, Rows]
     value: np.ndarray
     smoothing: np.ndarray
+    scatter_is_known: np.ndarray
     at: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @classmethod
@@ -125,6 +127,7 @@ class Evidence:
             terms,
             np.concatenate(values),
             np.concatenate(smoothing),
+            np.repeat([r.scatter_is_known for r in ordered], [len(value) for value in values]),
             {name: each.at for name, each in readings.items() if each.at is not None},
         )
 

@@ -13,6 +13,7 @@ SPACING = 1 / 16
 KNOTS = SPACING * np.arange(-98, 99)
 REACH = 5  # beyond it, the values that were moved in from outside the knots blur the histogram
 _NEIGHBOURS = 8
+_TIE = 1e-14  # equal samples come back from their sums with different rounding
 
 
 class Frame(NamedTuple):
@@ -29,7 +30,8 @@ class Frame(NamedTuple):
     @classmethod
     def fitting(cls, samples: np.ndarray) -> Frame:
         """The likeliest of a grid of frames. Ties count once, or an atom would take it over."""
-        x = np.unique(samples)
+        x = np.sort(samples)
+        x = x[np.diff(x, prepend=-np.inf) > _TIE * abs(x).max()]
         if len(x) <= _NEIGHBOURS:
             return cls(float(x.mean()), float(np.ptp(x) or abs(x[0]) or 1), 0, 1)
         frames = []

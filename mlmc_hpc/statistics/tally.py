@@ -44,7 +44,7 @@ class Timing:
 
 @dataclass(frozen=True)
 class Witness:
-    """One sample's values, of shape (3, components), by which to recognise the model later.
+    """One sample's values, of shape (3, components, copies), by which to recognise the model.
 
     It is the one with the largest difference, since many a model is zero for most samples.
     """
@@ -56,7 +56,7 @@ class Witness:
     def better(*candidates: Witness | None) -> Witness | None:
         return max(
             filter(None, candidates),
-            key=lambda each: (abs(each.values[DIFFERENCE]).max(), -each.index),
+            key=lambda each: (abs(each.values[DIFFERENCE].mean(axis=1)).max(), -each.index),
             default=None,
         )
 

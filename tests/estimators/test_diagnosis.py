@@ -1,0 +1,65 @@
+"""What an ordinary run says of a hierarchy that is broken."""
+
+import numpy as np
+import pytest
+
+import mlmc_hpc as mh
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+def energy(level, xi):
+    return {"q": xi.sum(axis=1) ** 2 / 2**level * (1 + 0.1 * 0.5**level)}
+
+
+def warnings_with(coarsen, simulate=energy, **keys):
+    def count(level):
+        return 2**level
+
+    model = mh.FunctionModel(simulate, count, vectorized=True, coarsen=coarsen, work=count)
+    return " ".join(mh.estimate(model, **keys or {"tolerance": 0.02}).warnings)
+
+
+def sound(level, xi):
+    return (xi[:, ::2] + xi[:, 1::2]) / 2**0.5
+
+
+def test_a_sound_coupling_gets_no_warning():
+    assert not any(warnings_with(sound, tolerance=0.02, seed=seed) for seed in range(20))
+
+
+def test_a_partner_that_is_averaged_down_breaks_the_telescoping_sum():
+    def averaged(level, xi):
+        return (xi[:, ::2] + xi[:, 1::2]) / 2
+
+    assert "The coupling is broken: 'q' has the mean" in warnings_with(averaged, samples=[900] * 3)
+    assert "The coupling is broken" in warnings_with(averaged, tolerance=0.05, max_level=3)
+
+
+def test_a_partner_with_the_right_mean_and_the_wrong_spread():
+    def linear(level, xi):
+        return {"q": xi.sum(axis=1) / 2 ** (level / 2)}
+
+    found = warnings_with(lambda level, xi: sound(level, xi) / 2, linear, samples=[900] * 3)
+    assert "The coupling is broken: 'q' has the variance" in found
+
+
+def test_a_partner_that_shares_no_randomness():
+    def unrelated(level, xi):
+        return (xi[:, ::2] - xi[:, 1::2]) / 2**0.5
+
+    assert "hardly correlated" in warnings_with(unrelated, samples=[900] * 3)
+
+
+def test_a_first_level_that_is_too_coarse():
+    def blind(level, xi):
+        return {"q": energy(level, xi)["q"] + (level == 0) * 5 * xi[:, 0]}
+
+    assert "Level 0 is too coarse" in warnings_with(sound, blind, samples=[900] * 4)
+
+
+def test_a_variance_that_a_few_samples_make_up():
+    def spiky(level, xi):
+        return {"q": np.exp(3 * xi.sum(axis=1) / 2 ** (level / 2))}
+
+    assert "has a kurtosis of" in warnings_with(sound, spiky, samples=[2000, 100])
