@@ -57,11 +57,12 @@ class _Check:
         ):
             if value is not None and not 2 <= value <= limit:
                 raise InputError(f"{flag}: is {value}, but should be from 2 to {limit:,}")
-        if keys.samples and keys.multilevel and not (levels or samples):
-            return keys.samples
+        given = keys.samples if keys.samples and len(keys.samples) > 1 else []
+        if given and keys.multilevel and not (levels or samples):
+            return given
         wanted = max(LEVELS, job.model.resolved_level + 2)
         allowed = most if keys.max_level is None else min(keys.max_level + 1, most)
-        count = levels or min(len(keys.samples or ()) or wanted, allowed)
+        count = levels or min(len(given) or wanted, allowed)
         return [samples or max(SAMPLES >> level, LEAST_SAMPLES) for level in range(count)]
 
     def _complexities(self, result: Result, name: str) -> list[Complexity]:

@@ -77,8 +77,11 @@ class Adaptive:
         if shortfall <= self.goal.is_set:
             return
         # No sampling lowers the bias that the finest level allowed leaves, or tells an unknown one.
-        if survey.finest >= self.method.hierarchy.max_level and not accuracy.passes(bias).all():
+        within_reach = self.goal.is_set and accuracy.passes(bias).all()
+        if survey.finest >= self.method.hierarchy.max_level and not within_reach:
             shortfall = accuracy.shortfall(np.zeros(len(bias)), 2 * survey.cautious_variance)
+        if not (shortfall or self.goal.is_set):
+            return
         shortfall = min(shortfall, 1e200)
         if budget:
             for gain in _GAINS if budget.left > LAST_SHARE * budget.total else ():

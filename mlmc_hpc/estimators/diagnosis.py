@@ -4,15 +4,24 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from mlmc_hpc.statistics.evidence import Evidence
 from mlmc_hpc.statistics.layout import Layout
 from mlmc_hpc.statistics.moments import Moments
-from mlmc_hpc.statistics.tally import COARSE, DIFFERENCE, FINE
+from mlmc_hpc.statistics.tally import COARSE, DIFFERENCE, FINE, Tally
 
 # In standard errors. Far out, since every level of every run is tested, and on few samples.
 MEAN_ALARM, VARIANCE_ALARM = 4.5, 7
 UNCOUPLED = 0.5  # of the variance that the difference of two independent samples has
 HIGH_KURTOSIS = 100
-_SOLVER_ERROR = 1e-9
+_SOLVER_ERROR, _ROUNDING = 1e-9, 1e-13
+
+
+def beyond_rounding(tally: Tally) -> Moments:
+    """Its moments, without a spread that is only rounding for values of that size."""
+    assert tally.witness
+    size, table = abs(tally.witness.values[FINE]).max(axis=1), tally.moments.table.copy()
+    table[1:, tally.moments.variance <= (_ROUNDING * size) ** 2] = 0
+    return Moments(tally.moments.count, table)
 
 
 def telescoping(moments: Mapping[int, Moments], level: int) -> np.ndarray | None:
@@ -20,9 +29,11 @@ def telescoping(moments: Mapping[int, Moments], level: int) -> np.ndarray | None
     if not (members := _two_views(moments, level)):
         return None
     partners, below = members
-    gap = abs(partners.mean - below.mean)
-    gap = np.maximum(gap - _SOLVER_ERROR * (abs(partners.mean) + abs(below.mean)), 0)
     variance = np.maximum(partners.variance, below.variance)
+    size = abs(partners.mean) + abs(below.mean)
+    # An output with a large offset is still checked.
+    leeway = np.where(variance > 0, np.maximum(np.sqrt(variance) / 100, _ROUNDING * size), np.inf)
+    gap = np.maximum(abs(partners.mean - below.mean) - np.minimum(_SOLVER_ERROR * size, leeway), 0)
     with np.errstate(all="ignore"):
         score = gap / np.sqrt(variance * (1 / partners.count + 1 / below.count))
     return np.where((variance > 0) | (gap > _SOLVER_ERROR), score, 0)
@@ -90,6 +101,22 @@ def heavy_tails(moments: Mapping[int, Moments], layout: Layout) -> Iterator[str]
                 "so the error estimate is itself uncertain."
             )
             return
+
+
+def growing_means(evidence: Evidence, errors: np.ndarray) -> Iterator[str]:
+    """Over the last three pairs, by clearly more than their noise, and to a size that matters."""
+    top = max(evidence.terms)
+    if not all(term > 0 and term in evidence.terms for term in (top - 2, top - 1, top)):
+        return
+    spreads = {term: evidence.terms[term].difference for term in (top - 2, top - 1, top)}
+    sizes = np.array([abs(each.mean) for each in spreads.values()])
+    noise = np.array([each.variance / evidence.efforts[t].samples for t, each in spreads.items()])
+    clearly = np.diff(sizes, axis=0) > 3 * np.sqrt(noise[1:] + noise[:-1]) + sizes[:-1] / 10
+    if (growing := clearly.all(axis=0) & (sizes[-1] > errors / 1000)).any():
+        yield (
+            f"The differences of {evidence.layout.label(int(np.argmax(growing)))} still grow on "
+            f"level {top}, which is too coarse: the bias may be far larger than stated."
+        )
 
 
 def _two_views(moments: Mapping[int, Moments], level: int) -> tuple[Moments, ...]:

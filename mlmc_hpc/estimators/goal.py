@@ -36,7 +36,7 @@ class Goal:
         tolerance = self._tolerances(evidence) if self.is_set else np.ones(len(evidence.value))
         if self.relative and survey.counts[0] >= SAMPLES_TO_TELL_FROM_ZERO:
             hopeless = (evidence.value**2 <= 9 * survey.variance) & (
-                _by_component(self.tolerance, evidence) == 0
+                by_component(self.tolerance, evidence) == 0
             )
             tolerance = np.where(hopeless, np.inf, tolerance)
         safe = _safe_variance(survey, self.confidence)
@@ -62,7 +62,7 @@ class Goal:
         )
 
     def _tolerances(self, evidence: Evidence) -> np.ndarray:
-        absolute, relative = (_by_component(e, evidence) for e in (self.tolerance, self.relative))
+        absolute, relative = (by_component(e, evidence) for e in (self.tolerance, self.relative))
         looser = np.fmax(np.maximum(absolute, _TINY), relative * abs(evidence.value))
         return np.where(absolute + relative > 0, looser, np.inf)
 
@@ -75,7 +75,7 @@ def _safe_variance(survey: Survey, confidence: float | None) -> np.ndarray:
     return safe
 
 
-def _by_component(tolerance: Tolerance, evidence: Evidence) -> np.ndarray:
+def by_component(tolerance: Tolerance, evidence: Evidence) -> np.ndarray:
     """Zero where there is none."""
     values = np.zeros(len(evidence.value))
     for name, place in evidence.layout.places.items():

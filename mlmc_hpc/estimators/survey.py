@@ -44,8 +44,10 @@ class Survey:
         self._variance_ratio = self._m ** -np.maximum(self.beta.with_prior(*RATE_PRIOR).value, 0)
         self.cost_ratio = self._m ** max(self.gamma.with_prior(*RATE_PRIOR).value[0], 0)
         raised = self._tails.raised_variances(self._variance_ratio)
-        self._cautious_errors = np.sqrt(raised / self.counts[:, None])
-        self.cautious_variances = np.maximum(raised, self._tails.unseen_jumps())
+        self.cautious_variances = np.maximum(raised, self._tails.unseen_jumps(self._variance_ratio))
+        # Only the bias brings samples to a pair that is not part of the estimate.
+        doubted = np.where(self.weights[:, None], raised, self.cautious_variances)
+        self._cautious_errors = np.sqrt(doubted / self.counts[:, None])
 
     @cached_property
     def tail(self) -> Bias:

@@ -37,14 +37,19 @@ class Tails:
         tail = self._lifted(rows.scatter.copy(), ratio) * np.minimum(TAIL_EVENTS * self._excess, 1)
         return np.where(tail > variances, tail, variances)
 
-    def unseen_jumps(self) -> np.ndarray:
+    def unseen_jumps(self, ratio: np.ndarray) -> np.ndarray:
         """N differences that are all zero, as of an indicator, may hide a jump once in N.
 
-        Its square is taken to be m₄ / m₂ of the base level, which is 1 for a rare event.
+        Its square is taken to be the largest m₄ / m₂, which is 1 for a rare event. Jumps get rarer
+        from level to level.
         """
         rows = self._rows
-        jump = np.nan_to_num(rows.kurtosis[0] * rows.scatter[0], posinf=0)
-        return np.where((rows.mean == 0) & (rows.variance == 0), jump / self._counts, 0)
+        jump = np.nan_to_num(rows.kurtosis * rows.scatter, posinf=0).max(axis=0)
+        floors = np.where((rows.mean == 0) & (rows.variance == 0), jump / self._counts, 0)
+        for row in range(2, len(floors)):
+            below = np.fmax(floors[row - 1], rows.scatter[row - 1])
+            floors[row] = np.minimum(floors[row], below * np.maximum(ratio, 0.5))
+        return floors
 
     def _lifted(self, variances: np.ndarray, ratio: np.ndarray) -> np.ndarray:
         trust = PRIOR_SAMPLES / (PRIOR_SAMPLES + self.effective_counts)

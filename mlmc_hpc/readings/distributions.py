@@ -95,13 +95,17 @@ class Distribution:
         """Twice the width changes an estimate by its bias at a kink, and by more elsewhere.
 
         At a jump every width gives the midpoint, but the changes on its two sides are opposite.
+        Two widths that are both too wide may agree by chance, so narrower ones have a say too.
         """
         left, here, right = (
             kernel(at, width) - kernel(at, 2 * width) for at in (z - width, z, z + width)
         )
         size, noise = self._estimate(here)
-        jump, jump_noise = self._estimate(_JUMP * (right - left))
-        return np.fmax(np.fmax(abs(size) - 2 * noise, abs(jump) - 4 * jump_noise), abs(size) / 4)
+        found, ours = np.fmax(abs(size) - 2 * noise, abs(size) / 4), kernel(z, width)
+        narrower = [ours - kernel(z, each) for each in WIDTHS[::2] if each < width]
+        for size, noise in map(self._estimate, [_JUMP * (right - left), *narrower]):
+            found = np.fmax(found, abs(size) - 3 * noise)
+        return found
 
     def _rows(
         self, kernel: Kernel, z: np.ndarray, width: float, factors: np.ndarray

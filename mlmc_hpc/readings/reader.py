@@ -1,6 +1,7 @@
 """Reading every quantity and statistic of a run."""
 
 from collections.abc import Mapping
+from itertools import repeat
 
 import numpy as np
 
@@ -57,16 +58,20 @@ class Reader:
         return readings
 
     def _mean(self, name: str, tallies: Tallies, plain: dict[int, Rows]) -> dict[int, Rows]:
-        """Quasi-Monte Carlo samples are not independent; only their randomisations are."""
+        """Quasi-Monte Carlo samples are not independent; only their randomisations are.
+
+        At a jump these may all agree by chance, so a rule of n points is never taken to be better
+        than 1 / n, which is what equal steps give in one dimension.
+        """
         if not self.requests.shifts:
             return plain
+
+        def randomised(single: Spread, row: Spread, samples: int) -> Spread:
+            least = single.scatter * self.requests.shifts / samples / 2
+            return single._replace(variance=np.fmax(row.variance, least), dof=row.dof)
+
         return {
-            term: Rows(
-                *(
-                    single._replace(variance=row.variance, dof=row.dof)
-                    for single, row in zip(plain[term], rows, strict=True)
-                )
-            )
+            term: Rows(*map(randomised, plain[term], rows, repeat(tallies[term].moments.count)))
             for term, rows in replicated(tallies, f"powers {name}").items()
         }
 

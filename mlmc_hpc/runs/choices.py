@@ -36,6 +36,11 @@ def hierarchy_of(job: Job, max_level: int) -> Hierarchy:
 
 def estimator_for(job: Job, max_level: int) -> Estimator:
     keys = job.settings.estimator
+    if keys.richardson and job.model.meshes:
+        raise InputError(
+            "estimator.richardson: the error of a whole field has no one shape to extrapolate; "
+            f"leave out this key, or {next(iter(job.model.meshes))!r}"
+        )
     allocation = Doubling(keys.shifts) if keys.quasi_random else Independent()
     kind = Multilevel if keys.multilevel else SingleLevel
     method = kind(hierarchy_of(job, max_level), allocation, keys.richardson)

@@ -57,13 +57,14 @@ def complexity(
         biases = np.append(
             abs(means[::-1].cumsum()[::-1][1:]) + bias, bias * np.append(1, steps**-decay)
         )
-        finest = int(np.argmax(biases <= tolerance / 2**0.5 * (1 + 1e-9)))
+        enough = biases <= tolerance / 2**0.5 * (1 + 1e-9)
+        finest = int(np.argmax(enough))
         variances = np.append(variances, variances[-1] * steps**-beta)[: finest + 1]
         costs = np.append(costs, costs[-1] * steps**gamma)[: finest + 1]
         alone = costs[-1] / (1 + m**-gamma) if finest else costs[0]
         spread = by_level("fine_variance")[max(min(finest, len(means) - 1) - 1, 0) :].mean()
         saving = spread * alone / np.sqrt(variances * costs).sum() ** 2 if finest else 1.0
-    level = result.levels[0].level + finest
+    level, saving = result.levels[0].level + finest, saving if enough.any() else np.nan
     return Complexity(
         alpha, beta, regime, 2 + excess / decay, 2 + gamma / decay, tolerance, level, float(saving)
     )

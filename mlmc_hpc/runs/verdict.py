@@ -1,6 +1,6 @@
 """Whether a finished run has converged, and the warnings that its reader needs."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,10 +8,13 @@ import numpy as np
 from mlmc_hpc.estimators import diagnosis
 from mlmc_hpc.estimators.base import Assessment, Hierarchy
 from mlmc_hpc.estimators.coarse_levels import best_base
+from mlmc_hpc.estimators.goal import by_component
 from mlmc_hpc.estimators.ledger import Ledger
 from mlmc_hpc.estimators.survey import Survey
 from mlmc_hpc.runs.settings import EstimatorSettings
 from mlmc_hpc.statistics.evidence import Evidence
+from mlmc_hpc.statistics.layout import Layout
+from mlmc_hpc.statistics.moments import Moments
 
 FEW_SAMPLES = 8
 
@@ -34,8 +37,14 @@ class Verdict:
                 f"level {self.hierarchy.resolved_level} on, so the bias may be far larger than "
                 "stated. Allow more levels, or start from a finer mesh."
             )
+        assert ledger.layout
+        moments = {t: diagnosis.beyond_rounding(e) for t, e in ledger.sampled(least=2).items()}
+        if broken := list(diagnosis.broken_laws(moments, ledger.layout)):
+            converged = bool(self.keys.samples)
         warnings += [
-            *self._hierarchy_faults(ledger, evidence, found),
+            *broken,
+            *diagnosis.growing_means(evidence, found.rmse),
+            *self._hierarchy_faults(moments, ledger.layout, evidence),
             *self._doubts(evidence, found),
         ]
         finest = ledger.tallies[max(evidence.telescope.weights, key=abs)].facts.items()
@@ -64,7 +73,8 @@ class Verdict:
                 "far tail, which its histogram does not resolve. Ask for an exceedance there "
                 "instead, or loosen the tolerance."
             )
-        if self.keys.relative_tolerance and abs(found.mean[worst]) <= 3 * found.error[worst]:
+        only_relative = not by_component(self.keys.tolerance, evidence)[worst]
+        if only_relative and abs(found.mean[worst]) <= 3 * found.std_error[worst]:
             return (
                 f"Did not converge: {name} cannot be told from zero, so it has no relative error. "
                 "Add an absolute tolerance."
@@ -81,12 +91,9 @@ class Verdict:
         )
 
     def _hierarchy_faults(
-        self, ledger: Ledger, evidence: Evidence, found: Assessment
+        self, moments: Mapping[int, Moments], layout: Layout, evidence: Evidence
     ) -> Iterator[str]:
-        assert ledger.layout
-        moments = {term: tally.moments for term, tally in ledger.sampled(least=2).items()}
-        base, layout = evidence.telescope.base, ledger.layout
-        yield from diagnosis.broken_laws(moments, layout)
+        base = evidence.telescope.base
         # Antithetic samples of a nearly linear output hardly vary, whatever the coupling.
         loose = [] if self.keys.antithetic else list(diagnosis.loose_pairs(moments, layout))
         yield from loose
@@ -98,7 +105,7 @@ class Verdict:
         if not self.keys.samples and base:
             yield f"{_too_coarse(0, base)}, so the estimate starts from level {base}."
         elif self.keys.samples:
-            better = best_base(Survey(evidence, self.hierarchy, 0), np.ones(len(found.mean)))
+            better = best_base(Survey(evidence, self.hierarchy, 0), np.ones(len(evidence.value)))
             if better > base:
                 yield f"{_too_coarse(base, better)}: an estimate from level {better} on is cheaper."
 
@@ -109,12 +116,14 @@ class Verdict:
                 f"Fewer than {FEW_SAMPLES} samples on level {', '.join(thin)}: "
                 "the error estimate is itself unreliable."
             )
-        never = evidence.layout.split((found.mean == 0) & (found.std_error == 0))
-        if names := [repr(name) for name, zero in never.items() if zero.all()]:
-            yield (
-                f"{', '.join(names)}: 0 in all samples. An event rarer than about 3 in "
-                f"{counts[-evidence.telescope.base]:,} would look the same."
-            )
+        for value in (0, 1):
+            always = evidence.layout.split((found.mean == value) & (found.std_error == 0))
+            if names := [repr(name) for name, mask in always.items() if mask.all()]:
+                yield (
+                    f"{', '.join(names)}: {value} in all samples. An exception rarer than about 3 "
+                    f"in {max(counts.values()):,} would look the same, or 3 in "
+                    f"{min(counts.values()):,} if only fine levels show it."
+                )
         if np.isnan(found.bias).any():
             levels = "Two levels say" if evidence.telescope.extrapolation else "One level says"
             yield f"{levels} nothing about the bias: only the standard error is known."

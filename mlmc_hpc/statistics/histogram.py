@@ -33,7 +33,7 @@ class Frame(NamedTuple):
         x = np.sort(samples)
         x = x[np.diff(x, prepend=-np.inf) > _TIE * abs(x).max()]
         if len(x) <= _NEIGHBOURS:
-            return cls(float(x.mean()), float(np.ptp(x) or abs(x[0]) or 1), 0, 1)
+            return cls(float(x.mean()), float(np.ptp(x) or 10 * _TIE * (abs(x[0]) or 1)), 0, 1)
         frames = []
         for centre in [*x[:-1:4], x[-1]]:
             least = np.sort(abs(x - centre))[_NEIGHBOURS]

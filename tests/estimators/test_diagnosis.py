@@ -17,7 +17,10 @@ def warnings_with(coarsen, simulate=energy, **keys):
         return 2**level
 
     model = mh.FunctionModel(simulate, count, vectorized=True, coarsen=coarsen, work=count)
-    return " ".join(mh.estimate(model, **keys or {"tolerance": 0.02}).warnings)
+    result = mh.estimate(model, **keys)
+    text = " ".join(result.warnings)
+    assert result.converged == ("samples" in keys or "coupling is broken:" not in text)
+    return text
 
 
 def sound(level, xi):
@@ -42,6 +45,28 @@ def test_a_partner_with_the_right_mean_and_the_wrong_spread():
 
     found = warnings_with(lambda level, xi: sound(level, xi) / 2, linear, samples=[900] * 3)
     assert "The coupling is broken: 'q' has the variance" in found
+
+
+def test_an_offset_of_1e9_does_not_hide_a_broken_coupling():
+    def far(level, xi):
+        return {"q": 1e9 + energy(level, xi)["q"]}
+
+    found = warnings_with(lambda level, xi: sound(level, xi) / 2, far, samples=[900] * 3)
+    assert "The coupling is broken" in found
+
+
+def test_rounding_is_not_taken_for_a_fault():
+    def balance(level, xi):
+        return {"q": (xi[:, 0] + 2.3) - xi[:, 0]}
+
+    assert not warnings_with(sound, balance, samples=[900] * 3)
+
+
+def test_level_means_that_still_grow():
+    def unresolved(level, xi):
+        return {"q": xi.sum(axis=1) / 2 ** (level / 2) + 1e-4 * 2**level}
+
+    assert "still grow on level 3" in warnings_with(sound, unresolved, samples=[900] * 4)
 
 
 def test_a_partner_that_shares_no_randomness():

@@ -92,7 +92,6 @@ def test_a_constant_a_far_offset_and_an_exact_hierarchy_end_with_the_right_answe
     far = run(lambda level, xi: {"q": 1e9 + xi[:, 0] ** 2 / 2**0.5}, 0.01)
     assert abs(far.mean - 1e9 - 2**-0.5) < 2 * far.error_bound
     same = run(lambda level, xi: {"q": xi[:, 0] ** 2}, 0.01)
-    assert same.bias == 0
     assert abs(same.mean - 1) < 2 * same.error_bound
     finite = run(lambda level, xi: {"q": xi[:, 0] ** 2 + level}, 0.01, levels=3)
     assert finite.bias == 0
@@ -107,6 +106,31 @@ def test_plain_monte_carlo_takes_the_level_that_its_tolerance_calls_for():
         (level,) = mh.estimate(model(biased), tolerance=tolerance, method="mc").levels
         assert least <= level.level <= least + 1
         assert not level.paired
+
+
+@pytest.mark.parametrize(
+    ("event", "truth", "keys"),
+    [
+        (lambda level, x: x - 0.3 / 2**level > 2, stats.norm.sf(2), {"method": "mc"}),
+        (lambda level, x: x < stats.norm.ppf(0.503), 0.503, {"method": "qmc"}),
+    ],
+    ids=["that few pairs show", "that all shifts agree on"],
+)
+def test_a_jump(event, truth, keys):
+    indicator = model(lambda level, xi: {"q": event(level, xi[:, 0])})
+    found = [mh.estimate(indicator, tolerance=0.001, seed=n, **keys)["q"] for n in range(20)]
+    assert_trustworthy(found, truth, 0.001)
+
+
+def test_an_output_that_is_the_same_on_all_levels_adds_little_work():
+    def smooth(level, xi):
+        return {"q": xi[:, 0] + 0.5**level * (1 + 0.5**level * xi[:, 1])}
+
+    alone, joined = (
+        mh.estimate(model(simulate, work=lambda level: 4**level), tolerance=0.003)
+        for simulate in (smooth, lambda level, xi: smooth(level, xi) | {"k": xi[:, 0]})
+    )
+    assert work_of(joined) < 2 * work_of(alone)
 
 
 def test_an_antithetic_sample_is_the_mean_over_xi_and_its_mirror_image():

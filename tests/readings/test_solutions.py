@@ -89,6 +89,11 @@ def test_the_mean_head_field_is_the_mean_head_at_a_point_and_over_the_box(change
         assert values[place] == pytest.approx(result["point"].mean, abs=1e-9)
 
 
+def test_a_field_is_not_extrapolated():
+    with pytest.raises(mh.InputError, match=r"^richardson: the error of a whole field"):
+        mh.estimate(MODEL, tolerance=0.1, richardson=True)
+
+
 def test_a_field_that_does_not_fit_its_mesh_is_named():
     model = mh.FunctionModel(waves, 2, vectorized=True, meshes={NAME: lambda level: line(0)})
     with pytest.raises(mh.RunError, match="has 9 values on level 1, but its mesh has 5 points"):

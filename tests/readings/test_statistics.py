@@ -81,6 +81,25 @@ def test_a_variance_near_1e9_keeps_its_digits():
     assert abs(found.mean - 1) < 4 * found.rmse <= 0.08
 
 
+def test_the_density_between_two_modes():
+    def mixture(level, xi):
+        return {"y": np.sign(xi[:, 0]) * 3 + stats.norm.ppf(stats.norm.cdf(xi[:, 0]) * 2 % 1)}
+
+    statistic, keys = {"kind": "density", "at": 1}, {"tolerance": {"s": 0.003}}
+    found = [estimate(statistic, mixture, 1, seed=seed, **keys)["s"].mean for seed in range(20)]
+    errors = np.array(found) - stats.norm.pdf([2, 4]).mean()
+    assert np.mean(errors**2) <= (1 + 3 * np.sqrt(2 / 20)) * 0.003**2
+
+
+def test_the_quantile_of_a_constant():
+    def constant(level, xi):
+        return {"y": 1e9 + 0 * xi[:, 0]}
+
+    result = estimate({"kind": "quantile", "probability": 0.9}, constant, tolerance=0.001)
+    assert result.converged
+    assert result["s"].mean == pytest.approx(1e9, abs=0.001)
+
+
 def test_an_atom_that_the_histogram_cannot_resolve_is_not_called_converged():
     def payoff(level, xi):
         return {"y": np.maximum(xi[:, 0], 0)}

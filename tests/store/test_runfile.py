@@ -138,5 +138,5 @@ def test_a_file_of_every_released_format_opens_and_extends(box, version):
     shutil.copy(FORMATS / f"{version}.toml", box.directory / "study.toml")
     old = box.command("status", "study.h5", "--json").expect(0).json
     assert_same_answer(old, box.run(output="again.h5").json, 1e-9)
-    more = "estimator.samples=[400, 60, 20, 8]"
+    more = "estimator.samples=[0, 128, 32, 8]"
     assert_same_answer(box.run(more).json, box.run(more, output="direct.h5").json, 1e-9)
