@@ -1,6 +1,6 @@
 """The true error and the coverage of adaptive runs over many seeds, on problems with known answers.
 
-Arguments: the parts to run (methods, options, statistics, fields), and --seeds to take fewer.
+Arguments: the parts to run (methods, options, statistics, fields, case2), and --seeds to take fewer.
 """
 
 import argparse
@@ -17,14 +17,14 @@ import mlmc_hpc as mh
 
 SEEDS, SEEDS_IF_CHEAP = 200, 1000
 METHODS: dict[str, dict[str, Any]] = {
-    "mc": {"method": "mc"},
     "mlmc": {},
-    "mc, antithetic": {"method": "mc", "antithetic": True},
-    "mlmc, antithetic": {"antithetic": True},
-    "qmc": {"method": "qmc"},
     "mlqmc": {"method": "mlqmc"},
-    "qmc, Sobol": {"method": "qmc", "points": "sobol"},
+    "qmc": {"method": "qmc"},
+    "mc": {"method": "mc"},
+    "mlmc, antithetic": {"antithetic": True},
+    "mc, antithetic": {"method": "mc", "antithetic": True},
     "mlqmc, Sobol": {"method": "mlqmc", "points": "sobol"},
+    "qmc, Sobol": {"method": "qmc", "points": "sobol"},
 }
 OPTIONS: dict[str, dict[str, Any]] = {
     "continuation": {"continuation": True},
@@ -52,8 +52,14 @@ class Outcome(NamedTuple):
         return self.rmse <= 1 + 3 * self.uncertainty and self.covered >= 0.95 - allowance
 
 
+def distance(points: np.ndarray, values: np.ndarray, truth: Any, norm: str) -> float:
+    x = np.linspace(0, 1, 2**13 + 1)
+    error = np.interp(x, points, values) - truth(x)
+    return np.sqrt(np.mean(error**2) + (norm == "h1") * np.mean((np.diff(error) / x[1]) ** 2))
+
+
 def experiment(problem: known_answers.Problem, keys: dict[str, Any], seeds: int) -> Outcome:
-    model, name, truth, tolerance, statistic, _ = problem
+    model, name, truth, tolerance, statistic, _, norm = problem
     # A bound at 95% is about twice a root mean square error.
     wanted = {name: tolerance * (2 if "confidence" in keys else 1)}
     rows, work, alarms = [], [], []
@@ -64,10 +70,15 @@ def experiment(problem: known_answers.Problem, keys: dict[str, Any], seeds: int)
                 tolerance=wanted,
                 statistics=statistic and {name: statistic},
                 seed=seed,
+                norm=norm or "l2",
                 **keys,
             )
         found = run[name]
-        error = found.mean - (truth(found.at) if callable(truth) else truth)
+        if norm:
+            points, _, values = run.solutions[name]
+            error = distance(points[:, 0], values, truth, norm)
+        else:
+            error = found.mean - (truth(found.at) if callable(truth) else truth)
         bound = wanted[name] + 0 * error if "confidence" in keys else found.error_bound
         rows.append(np.reshape([error, bound, found.bias, found.std_error], (4, -1)) / tolerance)
         work.append(sum(each.samples * each.cost for each in (*run.levels, *run.probes)))
@@ -88,41 +99,50 @@ def experiment(problem: known_answers.Problem, keys: dict[str, Any], seeds: int)
 
 
 @cache
+def parts() -> dict[str, tuple]:
+    """Each has its problems, its methods and its seeds."""
+    return {
+        "methods": (known_answers.means(), METHODS, SEEDS_IF_CHEAP),
+        "options": (known_answers.means(), OPTIONS, SEEDS),
+        "statistics": (known_answers.statistics(), ("mc", "mlmc", "mlqmc"), SEEDS),
+        "fields": (known_answers.fields(), ("mlmc", "mlqmc"), SEEDS),
+        "case2": (known_answers.case_2(), ("mlmc",), SEEDS),
+    }
+
+
 def problems() -> dict[str, known_answers.Problem]:
-    return known_answers.means() | known_answers.statistics()
+    return {name: each for chosen, _, _ in parts().values() for name, each in chosen.items()}
 
 
 def row(name: str, method: str, seeds: int) -> list[object]:
     found = experiment(problems()[name], (METHODS | OPTIONS)[method], seeds)
-    parts = (found.bias, found.stated_bias, found.stated_std_error)
+    shares = (found.bias, found.stated_bias, found.stated_std_error)
     return [
         *(name, method, seeds, f"{found.rmse:.2f} +/- {found.uncertainty:.2f}"),
-        *(f"{found.covered:.1%}", *(f"{each:.2f}" for each in parts), f"{found.work:.2g}"),
+        *(f"{found.covered:.1%}", *(f"{each:.2f}" for each in shares), f"{found.work:.2g}"),
         *(f"{found.alarms:.1%}", "yes" if found.trustworthy else "NO"),
     ]
 
 
 def main() -> None:
-    parts = {
-        "methods": (known_answers.means(), METHODS, SEEDS_IF_CHEAP),
-        "options": (known_answers.means(), OPTIONS, SEEDS),
-        "statistics": (known_answers.statistics(), ("mc", "mlmc", "mlqmc"), SEEDS),
-    }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
+    parser.add_argument("parts", nargs="*", default=list(parts()))
     parser.add_argument("--seeds", type=int)
     parser.add_argument("--processes", type=int)
     options = parser.parse_args()
     header = ["problem", "method", "seeds", "RMSE / tolerance", "covered", "bias", "stated bias"]
     header += ["stated std error", "work", "false alarms", "passes"]
-    for chosen, methods, most in map(parts.__getitem__, options.parts):
-        cases = [
-            (name, method, options.seeds or (most if problem.cheap else SEEDS))
-            for name, problem in chosen.items()
+    with ProcessPoolExecutor(options.processes) as pool:
+        tables = [
+            [
+                pool.submit(row, name, method, options.seeds or (most if problem.cheap else SEEDS))
+                for name, problem in chosen.items()
+            ]
+            for chosen, methods, most in map(parts().__getitem__, options.parts)
             for method in methods
         ]
-        with ProcessPoolExecutor(options.processes) as pool:
-            show(header, list(pool.map(row, *zip(*cases, strict=True))))
+        for rows in tables:
+            show(header, [each.result() for each in rows])
 
 
 if __name__ == "__main__":

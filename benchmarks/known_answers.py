@@ -20,6 +20,7 @@ class Problem(NamedTuple):
     tolerance: float
     statistic: dict | None = None
     cheap: bool = True
+    norm: str | None = None  # of a whole field
 
 
 def driver(name: str, *changes: str) -> mh.Model:
@@ -52,6 +53,40 @@ def means() -> dict[str, Problem]:
         "heavy tail": Problem(growth(1.25), "y", np.exp(1.25**2 / 2), 0.02),
         "sign change": Problem(changing, "q", np.exp(1 / 8), 0.005),
         "log outflow": Problem(logarithm, "outflow", 0, 0.01, cheap=False),
+    }
+
+
+def case_2() -> dict[str, Problem]:
+    """Its reference value is uncertain by a tenth of this tolerance."""
+    return {"case 2": Problem(driver("case2"), "outflow", 1.091, 0.02, cheap=False)}
+
+
+def line(level: int) -> tuple[np.ndarray, np.ndarray]:
+    return np.linspace(0, 1, (4 << level) + 1), np.arange(4 << level)[:, None] + [0, 1]
+
+
+def _waves(level: int, xi: np.ndarray) -> dict:
+    x = line(level)[0]
+    return {"u": x * x + np.exp(xi[:, :1] / 2) * np.sin(np.pi * x) + xi[:, 1:] * x / 4}
+
+
+def fields() -> dict[str, Problem]:
+    """Their truth is a function of x."""
+    meshes = {"u": line}
+    model = mh.FunctionModel(_waves, 2, vectorized=True, work=lambda n: 2**n, meshes=meshes)
+    law, variance = stats.lognorm(0.5), {"kind": "variance", "of": "u"}
+
+    def mean(x: np.ndarray) -> np.ndarray:
+        return x * x + law.mean() * np.sin(np.pi * x)
+
+    def spread(x: np.ndarray) -> np.ndarray:
+        return law.var() * np.sin(np.pi * x) ** 2 + x * x / 16
+
+    return {
+        "mean field, L2": Problem(model, "u", mean, 0.005, norm="l2"),
+        "mean field, H1": Problem(model, "u", mean, 0.03, norm="h1"),
+        "variance field, L2": Problem(model, "s", spread, 0.01, variance, norm="l2"),
+        "variance field, H1": Problem(model, "s", spread, 0.04, variance, norm="h1"),
     }
 
 

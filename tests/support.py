@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
+from mlmc_hpc.machine.threads import ONE_THREAD
 from mlmc_hpc.store import runfile
 
 ROOT = Path(__file__).parent.parent
@@ -33,7 +34,7 @@ ENVIRONMENT = {
     "OMPI_MCA_mpi_yield_when_idle": "1",
 }
 # Taken now: once this process has started Open MPI, its children would take themselves for ranks.
-_BASE_ENVIRONMENT = dict(os.environ)
+_BASE_ENVIRONMENT = {key: value for key, value in os.environ.items() if key not in ONE_THREAD}
 
 # E[q] tends to 1. `pause` and `trouble` may be redefined after this text.
 MODEL = """

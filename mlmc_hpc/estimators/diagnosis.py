@@ -12,6 +12,7 @@ from mlmc_hpc.statistics.tally import COARSE, DIFFERENCE, FINE, Tally
 # In standard errors. Far out, since every level of every run is tested, and on few samples.
 MEAN_ALARM, VARIANCE_ALARM = 4.5, 7
 UNCOUPLED = 0.5  # of the variance that the difference of two independent samples has
+FAR_OFF = 0.05  # of the variance of Q, in that of a difference
 HIGH_KURTOSIS = 100
 _SOLVER_ERROR, _ROUNDING = 1e-9, 1e-13
 
@@ -88,6 +89,12 @@ def loose_pairs(moments: Mapping[int, Moments], layout: Layout) -> Iterator[str]
             | known
             | (difference.variance < UNCOUPLED / 8 * (fine.variance + coarse.variance))
         )
+
+
+def far_off(moments: Mapping[int, Moments], levels: range) -> bool:
+    """Whether one of them is unlike the next. Levels may also fail to pay by being no cheaper."""
+    variances = (moments[level + 1].variance for level in levels if level + 1 in moments)
+    return any(np.any(each[DIFFERENCE] > FAR_OFF * each[FINE]) for each in variances)
 
 
 def heavy_tails(moments: Mapping[int, Moments], layout: Layout) -> Iterator[str]:

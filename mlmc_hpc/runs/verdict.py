@@ -102,11 +102,11 @@ class Verdict:
         )
         if loose or not self.keys.multilevel:
             return
-        if not self.keys.samples and base:
+        if not self.keys.samples and diagnosis.far_off(moments, range(base)):
             yield f"{_too_coarse(0, base)}, so the estimate starts from level {base}."
         elif self.keys.samples:
             better = best_base(Survey(evidence, self.hierarchy, 0), np.ones(len(evidence.value)))
-            if better > base:
+            if diagnosis.far_off(moments, range(base, better)):
                 yield f"{_too_coarse(base, better)}: an estimate from level {better} on is cheaper."
 
     def _doubts(self, evidence: Evidence, found: Assessment) -> Iterator[str]:

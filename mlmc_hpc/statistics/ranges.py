@@ -31,6 +31,9 @@ class Ranges:
     def __iter__(self) -> Iterator[tuple[int, int]]:
         return zip(self._edges[::2], self._edges[1::2], strict=True)
 
+    def __repr__(self) -> str:
+        return f"Ranges({list(self)})"
+
     def add(self, start: int, stop: int) -> None:
         self._paint(start, stop, inside=True)
 

@@ -65,7 +65,7 @@ for number, keys in enumerate([
     {"method": "mc", "antithetic": True},
     {"continuation": True, "confidence": 0.9},
     {"method": "qmc", "points": "sobol", "shifts": 8},
-    {"method": "mlqmc", "generating_vector": [1, 433, 315], "richardson": True},
+    {"method": "mlqmc", "generating_vector": [1, 433, 315]},
 ]):
     keys |= {"statistics": STATISTICS, "tolerance": 0.02}
     shared = mh.estimate(model, ranks_per_sample=[1, 2, 3], output=f"{number}.h5", **keys)

@@ -7,7 +7,7 @@ from tests.support import assert_same_answer
 def counting_model(calls, shift=0):
     def simulate(level, xi):
         calls.append(len(xi))
-        return {"q": xi[:, 0] + shift * level + 0.5**level * (1 + xi[:, 1])}
+        return {"q": xi[:, 0] + shift * level + 0.5**level * (1 + xi[:, 1] / 4)}
 
     return mh.FunctionModel(simulate, inputs=2, vectorized=True, work=lambda level: 2.0**level)
 
