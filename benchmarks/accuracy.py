@@ -1,6 +1,6 @@
 """The true error and the coverage of adaptive runs over many seeds, on problems with known answers.
 
-Arguments: the parts to run (methods, options, statistics, fields, case2), and --seeds to take fewer.
+Arguments: the parts to run (methods, options, statistics, fields, case2), and --seeds.
 """
 
 import argparse
@@ -21,12 +21,12 @@ METHODS: dict[str, dict[str, Any]] = {
     "mlqmc": {"method": "mlqmc"},
     "qmc": {"method": "qmc"},
     "mc": {"method": "mc"},
+}
+OPTIONS: dict[str, dict[str, Any]] = {
     "mlmc, antithetic": {"antithetic": True},
     "mc, antithetic": {"method": "mc", "antithetic": True},
     "mlqmc, Sobol": {"method": "mlqmc", "points": "sobol"},
     "qmc, Sobol": {"method": "qmc", "points": "sobol"},
-}
-OPTIONS: dict[str, dict[str, Any]] = {
     "continuation": {"continuation": True},
     "Richardson": {"richardson": True},
     "confidence": {"confidence": 0.95},

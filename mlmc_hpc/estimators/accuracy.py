@@ -48,9 +48,12 @@ class Accuracy:
         if not self.confidence:
             return 1 - np.minimum(used, 1) ** 2
         ratio, quantile = _folded_normal(self.confidence)
-        std_error = np.interp(
-            BIAS_SAFETY * used, [*ratio / (ratio + quantile), 1], [*1 / (ratio + quantile), 0]
+        # The bias and the standard error, as shares of the bound that they give.
+        biases, errors = (
+            np.append(ratio / (ratio + quantile), 1),
+            np.append(1 / (ratio + quantile), 0),
         )
+        std_error = np.interp(BIAS_SAFETY * used, biases, errors)
         return (std_error * quantile[0]) ** 2
 
     def _whole(self, bias: np.ndarray) -> np.ndarray:
