@@ -15,7 +15,6 @@ from mlmc_hpc.statistics.evidence import Evidence
 from mlmc_hpc.statistics.terms import Telescope
 
 PILOT_IF_CONSTANT = 1024  # on the base level, since what has not varied yet may be a rare event
-FORECAST_MARGIN = 1.1
 DEFAULT_CONTINUATION = 2
 # A round takes up to this share of the time left, so that a wrong guess of its time is made up for.
 ROUND_SHARE = 0.6
@@ -57,7 +56,7 @@ class Adaptive:
                 return {}
             accuracy = stage
         outlook = self.method.outlook(survey, accuracy).items()
-        counts = {term: FORECAST_MARGIN * n for term, n in outlook if term in survey.terms}
+        counts = {term: n for term, n in outlook if term in survey.terms}
         return self._decision(Wish(counts, standing.telescope), standing).targets
 
     def assess(self, evidence: Evidence) -> Assessment:
