@@ -40,6 +40,9 @@ class Allocation(Protocol):
     def next_counts(self, need: Need) -> np.ndarray:
         """The ones to take."""
 
+    def last_counts(self, need: Need) -> np.ndarray:
+        """Where round after round of those would end, if the variances stayed as they are."""
+
     def target(self, wanted: float, done: int = 0, failed: int = 0) -> int:
         """The next count to take stock at, for more successful samples than are `done`."""
 
@@ -55,6 +58,14 @@ class Independent:
 
     def next_counts(self, need: Need) -> np.ndarray:
         return quick_counts(*need)
+
+    def last_counts(self, need: Need) -> np.ndarray:
+        while True:
+            wanted = np.minimum(self.next_counts(need), self.growth * need.done)
+            counts = np.where(wanted > need.done, [*map(self.target, wanted)], need.done)
+            if np.all(counts <= need.done):
+                return counts
+            need = need._replace(done=counts)
 
     def target(self, wanted: float, done: int = 0, failed: int = 0) -> int:
         return rung_above(math.ceil(min(wanted, MOST_SAMPLES)) + failed)
@@ -82,7 +93,7 @@ class Doubling:
             parts[level] /= 2**self.rate
         return counts
 
-    next_counts = counts
+    next_counts = last_counts = counts
 
     def target(self, wanted: float, done: int = 0, failed: int = 0) -> int:
         # Failed points are part of the rule, so only a doubling makes up for them.

@@ -66,7 +66,8 @@ class Multilevel(Method):
         extra, budget = 0, accuracy.budget(0 * survey.variance)
         if survey.finest >= self.first_top:
             extra, budget = self._cheapest_split(survey, accuracy)
-        return self._wish(survey, self._counts(survey, budget, extra)).counts
+        counts = self.allocation.last_counts(self._need(survey, budget, extra))
+        return self._wish(survey, counts).counts
 
     def _cheapest_split(
         self, survey: Survey, accuracy: Accuracy, sure_only: bool = False

@@ -119,6 +119,14 @@ def test_running_ahead_shortens_an_adaptive_run():
     assert makespan(Adaptive) < 0.9 * makespan(Blind)
 
 
+def test_little_of_what_runs_ahead_goes_unused():
+    seconds, sizes = [1, 2, 4], [1] * 3
+    workload = Workload(seconds, build=20)
+    ledger, _ = run(adaptive(0.005, 2, levels=3), sizes, 64, workload, 20)
+    used = sum(tally.target * seconds[term] for term, tally in ledger.tallies.items())
+    assert used > 0.96 * workload.work
+
+
 def test_levels_that_are_dear_to_build_run_side_by_side_on_groups_of_their_own():
     workload = Workload([0.1, 1, 1, 1], build=10)
     _, efficiency = run(fixed([50_000, 5000, 5000, 5000]), [1] * 4, 64, workload, 5)
