@@ -12,10 +12,10 @@ demo: $(VENV)
 	$(IN_VENV) mpiexec -n 2 mlmc-hpc run drivers/case1.toml --output demo.h5
 
 test: $(VENV)
-	$(IN_VENV) pytest
+	$(IN_VENV) pytest -n 2
 
 test-long: $(VENV)
-	$(IN_VENV) pytest -m long
+	$(IN_VENV) pytest -n 2 -m long
 
 # As root on Debian: installs SLURM if it is missing, and starts a private one on loopback.
 test-slurm: $(VENV)

@@ -2,6 +2,8 @@
 
 import sys
 
+import meshio
+import numpy as np
 import pytest
 
 from tests.sites.studies import FEW, MESHES, copy_site
@@ -89,6 +91,25 @@ def test_every_quantity_of_a_zoned_mesh_in_three_dimensions(box, element):
     groups = ("model.engine=firedrake", "parallel.ranks_per_sample=[1, 3, 4]")
     grouped = box.run(chosen, *groups, ranks=4).json
     assert_same_answer(grouped, box.run(chosen, output="alone.h5").json, 1e-7)
+
+
+@pytest.mark.parametrize("element", ["p1", "rt0"])
+def test_quasi_monte_carlo_and_the_whole_head_field_in_groups(box, element):
+    box.darcy_study()
+    study = (
+        f"model.element={element}",
+        "estimator.samples=[16, 8, 4]",
+        "estimator.method=mlqmc",
+        "estimator.shifts=4",
+        "estimator.weights=[1, 0.5, 0.2, 0.1]",
+        "quantities.head={kind='pressure_field'}",
+        "statistics.spread={kind='variance', of='head'}",
+    )
+    grouped = box.run(*study, "parallel.ranks_per_sample=[1, 2, 3]", ranks=3).json
+    assert_same_answer(grouped, box.run(*study, output="alone.h5").json, 1e-7)
+    found, expected = (meshio.read(box.directory / f"{name}.vtu") for name in ("study", "alone"))
+    for name in ("head", "spread"):
+        np.testing.assert_allclose(found.point_data[name], expected.point_data[name], atol=1e-7)
 
 
 def test_ranks_without_cells_and_a_captured_particle_in_a_group(box):

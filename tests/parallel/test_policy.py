@@ -112,11 +112,11 @@ def test_running_ahead_shortens_an_adaptive_run():
     def makespan(kind):
         """Each round waits for its 30 s samples, which leave most ranks free."""
         seconds, sizes = [1, 1, 30], [1] * 3
-        ledger = Ledger(kind(**vars(adaptive(0.02, 2, levels=3))), seconds.__getitem__, sizes)
-        policy = Policy(divide([range(400)], sizes), sizes)
+        ledger = Ledger(kind(**vars(adaptive(0.01, 2, levels=3))), seconds.__getitem__, sizes)
+        policy = Policy(divide([range(1000)], sizes), sizes)
         return simulate(ledger, policy, Workload(seconds), 1e-4).makespan
 
-    assert makespan(Adaptive) < 0.9 * makespan(Blind)
+    assert makespan(Adaptive) < 0.75 * makespan(Blind)
 
 
 def test_little_of_what_runs_ahead_goes_unused():

@@ -1,0 +1,41 @@
+import re
+import sys
+
+import numpy as np
+import pytest
+
+import mlmc_hpc as mh
+from tests.sites.studies import model_of
+from tests.support import ROOT
+
+DRIVERS = ROOT / "drivers"
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+def slope(study, method, tolerances, name):
+    model, costs = model_of(DRIVERS / study), []
+    for tolerance in tolerances:
+        runs = [
+            mh.estimate(model, method=method, tolerance={name: tolerance}, seed=n) for n in range(3)
+        ]
+        work = [sum(each.samples * each.cost for each in run.levels + run.probes) for run in runs]
+        costs.append(np.log(work).mean())
+    return -np.polyfit(np.log(tolerances), costs, 1)[0]
+
+
+@pytest.mark.parametrize(("method", "expected"), [("mc", 3), ("mlmc", 2)])
+def test_the_cost_of_predator_and_prey(method, expected):
+    found = slope("predator_prey.toml", method, [0.008, 0.004, 0.002], "prey")
+    assert found == pytest.approx(expected, abs=0.45)
+
+
+def test_the_cost_of_quasi_monte_carlo_on_a_smooth_field():
+    assert slope("matern.toml", "mlqmc", [0.002, 0.00025], "outflow") < 1.8
+
+
+def test_a_driver_draws_its_figure(box):
+    options = ("--points", 2, "--seeds", 1, "--output", "cost.png")
+    done = box.launch([sys.executable, DRIVERS / "cost_predator_prey.py", *options]).wait()
+    assert re.findall(r"^(\w+): slope \d", done.expect(0).out, re.M) == ["mc", "mlmc"]
+    assert (box.directory / "cost.png").read_bytes().startswith(b"\x89PNG")
