@@ -1,6 +1,7 @@
 """Reading a lattice rule's generating vector."""
 
 import re
+from fractions import Fraction
 from pathlib import Path
 
 from mlmc_hpc.errors import InputError
@@ -42,6 +43,8 @@ def read_vector(path: Path) -> list[int]:
 
 
 def _integer(path: Path, line: int, word: str) -> int:
-    if not re.fullmatch(r"[0-9]{1,18}", word):
+    """Also as `numpy.savetxt` writes it."""
+    is_number = re.fullmatch(r"[0-9]{1,18}(\.[0-9]{0,30})?([eE]\+?[0-9]{1,2})?", word)
+    if not is_number or Fraction(word).denominator != 1:
         raise InputError(f"{_KEY}: line {line} of {path} has {word[:30]!r}, not a whole number")
-    return int(word)
+    return int(Fraction(word))

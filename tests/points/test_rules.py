@@ -104,6 +104,7 @@ def test_circulant_inputs_are_ordered_by_the_variance_that_they_carry():
     [
         ("1\n433\n315\n", "utf-8"),
         ("1, 433, 315", "utf-8-sig"),
+        ("1.0\n4.330000000000000000e+02\n3.15E2\n", "ascii"),
         ("# j z\r\n1\t1\r\n2\t433\r\n\r\n3\t315 # last\r\n", "utf-16"),
         ("# lattice\n3 # dimensions\n1024 # points\n1\n433\n315\n", "utf-8"),
     ],
