@@ -10,6 +10,9 @@ import mlmc_hpc as mh
 from mlmc_hpc.noise import sample_inputs
 
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*too coarse to pay")
+
+
 def halving(level, xi):
     return {"q": xi[..., 0] ** 2 + 0.5**level * (1 + xi[..., 1])}
 
