@@ -9,7 +9,6 @@ from scipy.special import ndtr
 import mlmc_hpc as mh
 from mlmc_hpc.noise import sample_inputs
 
-
 pytestmark = pytest.mark.filterwarnings("ignore:.*too coarse to pay")
 
 
