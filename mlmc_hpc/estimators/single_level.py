@@ -12,7 +12,7 @@ from mlmc_hpc.estimators.survey import Survey
 from mlmc_hpc.statistics.terms import Telescope
 
 PROBING_SHARE = 0.05  # of the cost to come, may go into each doubling of the pairs
-NEGLIGIBLE_NOISE = 0.05  # of the tolerance, in the bias
+NEGLIGIBLE_NOISE = 0.05  # of the tolerance; in a larger bias, twice this share of itself
 
 
 @dataclass(frozen=True)
@@ -41,11 +41,13 @@ class SingleLevel(Method):
     def step(self, survey: Survey, accuracy: Accuracy) -> Wish:
         level, counts = self._cheapest_level(survey, accuracy)
         done, costs, telescope = survey.counts, survey.costs, survey.telescope
-        to_come = (counts[0] - _samples_alone(survey, level)) * survey.cost_alone(level)
-        sharper = self.sharpened(done, done)
-        noisy = np.any(
-            survey.bias(min(level, survey.finest)).noise > NEGLIGIBLE_NOISE * accuracy.tolerance
+        # A level beyond the next is a guess, and its cost must not excuse any amount of probing.
+        to_come = (counts[0] - _samples_alone(survey, level)) * survey.cost_alone(
+            min(level, survey.finest + 1)
         )
+        sharper = self._sharper_probes(survey, accuracy)
+        bias = survey.bias(min(level, survey.finest))
+        noisy = np.any(bias.noise > NEGLIGIBLE_NOISE * np.fmax(accuracy.tolerance, 2 * bias.least))
         affordable = (sharper - done) @ costs < PROBING_SHARE * to_come
         stuck = level <= survey.finest and self.bias_may_be_noise(survey, accuracy)
         if (noisy and affordable) or stuck:
@@ -64,6 +66,13 @@ class SingleLevel(Method):
     def outlook(self, survey: Survey, accuracy: Accuracy) -> Mapping[int, float]:
         level, counts = self._cheapest_level(survey, accuracy)
         return dict(zip([-level, *survey.terms[1:]], counts, strict=True))
+
+    def _sharper_probes(self, survey: Survey, accuracy: Accuracy) -> np.ndarray:
+        """A pair that is already far surer than a finer one keeps its count."""
+        done = survey.counts
+        noise = np.nan_to_num(survey.errors / accuracy.tolerance).max(axis=1)
+        finer = np.maximum.accumulate(noise[::-1])[::-1]
+        return np.where(noise < finer / 2, done, self.sharpened(done, done))
 
     def _cheapest_level(self, survey: Survey, accuracy: Accuracy) -> tuple[int, np.ndarray]:
         """With its counts. If none passes the bias test, it is the finest."""

@@ -108,6 +108,20 @@ def test_plain_monte_carlo_takes_the_level_that_its_tolerance_calls_for():
         assert not level.paired
 
 
+def test_means_that_stall_at_first_do_not_send_the_work_into_probes():
+    def stalling(level, xi):
+        scale = 0.5**level
+        return {
+            "q": xi[:, 0] * 0.7
+            + 0.01 * min(4 * scale, 1.8 - 0.4 * min(level, 2))
+            + 0.05 * scale * xi[:, 1]
+        }
+
+    result = mh.estimate(model(stalling, work=lambda level: 4**level), tolerance=0.004, method="mc")
+    probing = sum(each.samples * each.cost for each in result.probes if each.paired)
+    assert probing < 0.3 * work_of(result)
+
+
 @pytest.mark.parametrize(
     ("event", "truth", "keys"),
     [
