@@ -1,4 +1,4 @@
-"""With α = 1 and β ≥ γ = 2, Monte Carlo costs tolerance^−4, and MLMC about tolerance^−2."""
+"""With β ≥ γ = 2, MLMC costs about tolerance^−2, and Monte Carlo tolerance^−4 once α is 1."""
 
 import numpy as np
 from cost_curves import draw
