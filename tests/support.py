@@ -177,6 +177,10 @@ def until(condition, limit=TIME_LIMIT):
         time.sleep(0.02)
 
 
+def work_of(result):
+    return sum(each.samples * each.cost for each in (*result.levels, *result.probes))
+
+
 def assert_same_answer(first, second, tolerance=1e-12):
     """Of two JSON results."""
     assert [each["samples"] for each in first["levels"]] == [e["samples"] for e in second["levels"]]

@@ -6,7 +6,7 @@ import pytest
 
 import mlmc_hpc as mh
 from tests.sites.studies import model_of
-from tests.support import ROOT
+from tests.support import ROOT, work_of
 
 DRIVERS = ROOT / "drivers"
 
@@ -19,8 +19,7 @@ def slope(study, method, tolerances, name):
         runs = [
             mh.estimate(model, method=method, tolerance={name: tolerance}, seed=n) for n in range(3)
         ]
-        work = [sum(each.samples * each.cost for each in run.levels + run.probes) for run in runs]
-        costs.append(np.log(work).mean())
+        costs.append(np.log([work_of(run) for run in runs]).mean())
     return -np.polyfit(np.log(tolerances), costs, 1)[0]
 
 

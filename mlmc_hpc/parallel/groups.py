@@ -24,13 +24,6 @@ class Group:
     def leader(self) -> int:
         return self.ranks[0]
 
-    def lineage(self) -> Iterator[Group]:
-        """This group and those that contain it, smallest first."""
-        group: Group | None = self
-        while group:
-            yield group
-            group = group.parent
-
     def walk(self) -> Iterator[Group]:
         yield self
         for child in self.children:

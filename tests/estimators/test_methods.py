@@ -9,6 +9,7 @@ from scipy import stats
 import mlmc_hpc as mh
 from mlmc_hpc.estimators.accuracy import error_bound
 from mlmc_hpc.noise import sample_inputs
+from tests.support import work_of
 
 SEEDS = 30
 # Small rules, since making one takes longer than these runs do.
@@ -48,10 +49,6 @@ def growth(level, xi, refinement=2):
 def changing_sign(level, xi):
     h = 0.5**level
     return {"q": TRUTH + xi[:, 0] / 2 + 0.5 * h * (1 - 4 * h) * (1 + xi[:, 1] / 4)}
-
-
-def work_of(result):
-    return sum(each.samples * each.cost for each in (*result.levels, *result.probes))
 
 
 def assert_trustworthy(found, truth, tolerance):
