@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
     import numpy as np
@@ -16,6 +16,9 @@ Outputs = Mapping[str, "np.ndarray"]
 
 MeshOfLevel = Callable[[int], tuple["np.ndarray", "np.ndarray"]]
 """Gives a level's points, of shape (n, d), and its simplices, as rows of d + 1 point numbers."""
+
+PullBack = Callable[["np.ndarray"], "np.ndarray"]
+"""Maps weights w (batch, k, values) on an output F to the gradients of w · F (batch, k, inputs)."""
 
 Facts = Mapping[str, Mapping[str, str | float]]
 """By field. One called "warning" becomes a warning of the run, if its level is the finest."""
@@ -64,6 +67,22 @@ class Level(ABC):
     def important_inputs(self, count: int) -> Sequence[int] | np.ndarray:
         """The `count` inputs that matter most, in that order, for quasi-Monte Carlo."""
         return range(count)
+
+    def differentiate(self, xi: np.ndarray, name: str) -> tuple[Outputs, PullBack] | None:
+        """What `evaluate` gives, and the adjoint of one flattened output; None if there is none.
+
+        The adjoint is used before any other call on this level. It gives every rank the gradients
+        in all inputs, whatever `local_inputs` is.
+        """
+        return None
+
+    def coarsening(self) -> Any:
+        """The SciPy sparse matrix, with orthonormal rows, from a sample's inputs to its partner's.
+
+        None stands for the leading inputs. Multilevel chains are right with any such matrix, and
+        fast with the true one.
+        """
+        return None
 
     def close(self) -> None:  # noqa: B027 (optional)
         """Free what the level holds. All ranks of the group call this together."""

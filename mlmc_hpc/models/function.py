@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mlmc_hpc.errors import InputError, ModelError
-from mlmc_hpc.model import Level, MeshOfLevel, Model, Outputs
+from mlmc_hpc.model import Level, MeshOfLevel, Model, Outputs, PullBack
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -33,6 +33,8 @@ class FunctionModel(Model):
                 be independent standard normals. By default they are the leading inputs.
     refinement  the factor by which each level divides the mesh width or time step
     meshes      for outputs that are whole fields, by name: `mesh(level)` gives points and simplices
+    adjoint     `adjoint(level, xi, weights)` gives weights @ J, for the Jacobian J of the observed
+                output and `weights` of shape (k, values); if vectorized, each has the batch first
     """
 
     def __init__(
@@ -46,12 +48,14 @@ class FunctionModel(Model):
         coarsen: Callable[[int, np.ndarray], np.ndarray] | None = None,
         refinement: float = 2,
         meshes: Mapping[str, MeshOfLevel] | None = None,
+        adjoint: Callable[[int, np.ndarray, np.ndarray], np.ndarray] | None = None,
     ) -> None:
-        for name, function in (("simulate", simulate), ("work", work), ("coarsen", coarsen)):
+        functions = {"simulate": simulate, "work": work, "coarsen": coarsen, "adjoint": adjoint}
+        for name, function in functions.items():
             if not callable(function) and (function is not None or name == "simulate"):
                 raise InputError(f"{name}: must be a function, not {function!r}")
         self._simulate, self._inputs, self._vectorized = simulate, inputs, vectorized
-        self._work, self._coarsen = work, coarsen
+        self._work, self._coarsen, self._adjoint = work, coarsen, adjoint
         self.levels = None if levels is None else _count("levels", levels)
         if isinstance(refinement, bool) or not isinstance(refinement, numbers.Real):
             raise InputError(f"refinement: must be a number above 1, not {refinement!r}")
@@ -90,6 +94,28 @@ class _FunctionLevel(Level):
         # A copy, made first, in case the function writes into its argument.
         partner = np.array(self._partner(xi))
         return self._run(self._level, xi), self._run(self._level - 1, partner)
+
+    def differentiate(self, xi: np.ndarray, name: str) -> tuple[Outputs, PullBack] | None:
+        if not (adjoint := self._model._adjoint):
+            return None
+
+        def pull_back(weights: np.ndarray) -> np.ndarray:
+            if self._model._vectorized:
+                return np.asarray(adjoint(self._level, xi.copy(), weights))
+            rows = zip(xi.copy(), weights, strict=True)
+            return np.array([adjoint(self._level, *row) for row in rows])
+
+        return self.evaluate(xi.copy()), pull_back
+
+    def coarsening(self) -> Any:
+        """Column by column, from what `coarsen` makes of unit vectors."""
+        if not self._model._coarsen:
+            return None
+        from scipy import sparse
+
+        starts = range(0, self.inputs, self._most)
+        units = (np.eye(min(self._most, self.inputs - at), self.inputs, at) for at in starts)
+        return sparse.vstack([sparse.csr_array(self._partner(each)) for each in units]).T
 
     def _partner(self, xi: np.ndarray) -> np.ndarray:
         coarsen, level = self._model._coarsen, self._level
