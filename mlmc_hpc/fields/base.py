@@ -6,9 +6,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
+import scipy.sparse
+
+from mlmc_hpc.fields.transforms import IDENTITY, Function, Transform
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -16,7 +19,11 @@ if TYPE_CHECKING:
 Points = Sequence[np.ndarray]
 """A rank's points on a level and, unless that is level 0, on the level below: each (n, d)."""
 
-Function = Callable[[np.ndarray], np.ndarray]
+Adjoint = Callable[[Any], np.ndarray]
+"""From gradients in a rank's values (batch, k, points) to its share of those in all inputs.
+
+The shares of a group's ranks add up to the gradients, of shape (batch, k, inputs).
+"""
 
 
 class Sampler(ABC):
@@ -29,6 +36,14 @@ class Sampler(ABC):
     @abstractmethod
     def sample(self, xi: np.ndarray) -> Iterator[Any]:
         """The values, of shape (batch, points); then the coarse partner's. Collective."""
+
+    @abstractmethod
+    def differentiate(self, xi: np.ndarray) -> tuple[Any, Adjoint]:
+        """The values without their partner's, and their adjoint. Both are collective."""
+
+    @abstractmethod
+    def coarsening(self) -> scipy.sparse.csr_array:
+        """As for `Level`. Only for a sampler with a partner."""
 
     def important_inputs(self, count: int) -> np.ndarray:
         return np.arange(count)
@@ -68,22 +83,45 @@ class Normals(Sampler):
     def sample(self, xi: np.ndarray) -> Iterator[np.ndarray]:
         return iter([xi, xi])
 
+    def differentiate(self, xi: np.ndarray) -> tuple[np.ndarray, Adjoint]:
+        return xi, np.asarray
+
+    def coarsening(self) -> scipy.sparse.csr_array:
+        return _leading(self.inputs, self.inputs)
+
 
 class Modal(Sampler):
     """Σ law(ξⱼ) ψⱼ, for modes of shape (terms, points). The partner takes the leading inputs."""
 
-    def __init__(self, modes: Sequence[np.ndarray], law: Function = np.asarray) -> None:
+    def __init__(self, modes: Sequence[np.ndarray], law: Transform = IDENTITY) -> None:
         self._modes, self._law, self.inputs = modes, law, len(modes[0])
 
     def sample(self, xi: np.ndarray) -> Iterator[np.ndarray]:
         weights = self._law(xi)
         return (weights[:, : len(modes)] @ modes for modes in self._modes)
 
+    def differentiate(self, xi: np.ndarray) -> tuple[np.ndarray, Adjoint]:
+        transpose = by_rows(lambda rows: rows @ self._modes[0].T)
+        return next(self.sample(xi)), lambda each: self._law.pull_back(xi, transpose(each))
+
+    def coarsening(self) -> scipy.sparse.csr_array:
+        return _leading(len(self._modes[1]), self.inputs)
+
+
+class Step(Protocol):
+    """A function of several samplers' values."""
+
+    @property
+    def __call__(self) -> Callable[..., Any]: ...
+
+    def pull_back(self, values: Sequence[Any], gradients: Any, /) -> Sequence[np.ndarray]:
+        """From gradients in its result to those in each of the `values`."""
+
 
 class Combined(Sampler):
     """A function of independent samplers' values: `steps` has one for each of the two levels."""
 
-    def __init__(self, parts: Sequence[Sampler], steps: Sequence[Callable[..., Any]]) -> None:
+    def __init__(self, parts: Sequence[Sampler], steps: Sequence[Step]) -> None:
         self._parts, self._steps = parts, steps
         self.facts = {key: value for part in parts for key, value in part.facts.items()}
         self.inputs, self._columns, stretches = 0, [], list[range]()
@@ -101,6 +139,20 @@ class Combined(Sampler):
         streams = [part.sample(xi[:, columns]) for part, columns in shares]
         for step in self._steps:
             yield step(*(next(stream) for stream in streams))
+
+    def differentiate(self, xi: np.ndarray) -> tuple[Any, Adjoint]:
+        shares = zip(self._parts, self._columns, strict=True)
+        values, adjoints = zip(*(part.differentiate(xi[:, at]) for part, at in shares), strict=True)
+
+        def adjoint(gradients: Any) -> np.ndarray:
+            by_part = zip(adjoints, self._steps[0].pull_back(values, gradients), strict=True)
+            return np.concatenate([each(own) for each, own in by_part], axis=2)
+
+        return self._steps[0](*values), adjoint
+
+    def coarsening(self) -> scipy.sparse.csr_array:
+        blocks = [part.coarsening() for part in self._parts]
+        return scipy.sparse.csr_array(scipy.sparse.block_diag(blocks))
 
     def important_inputs(self, count: int) -> np.ndarray:
         """The parts take turns."""
@@ -128,11 +180,11 @@ class Derived(Field):
 
     inner: Field
     mean: Function
-    transform: Function = np.asarray
+    transform: Transform = IDENTITY
     facts: Mapping[str, str | float] = field(default_factory=dict)
 
     def build(self, level: int, points: Points, comm: Intracomm | None) -> Sampler:
-        steps = [self._step(self.mean(each)) for each in points]
+        steps = [_Shifted(self.mean(each), self.transform) for each in points]
         sampler = Combined([self.inner.build(level, points, comm)], steps)
         sampler.facts = {**sampler.facts, **self.facts}
         return sampler
@@ -143,5 +195,30 @@ class Derived(Field):
     def work(self, load: Load) -> float:
         return self.inner.work(load)
 
-    def _step(self, mean: np.ndarray) -> Function:
-        return (lambda values: self.transform(values + mean)) if mean.any() else self.transform
+
+class _Shifted:
+    def __init__(self, mean: np.ndarray, transform: Transform) -> None:
+        self._shift: Function = (lambda values: values + mean) if mean.any() else np.asarray
+        self._transform = transform
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        return self._transform(self._shift(values))
+
+    def pull_back(self, values: Sequence[np.ndarray], gradients: np.ndarray) -> list[np.ndarray]:
+        return [self._transform.pull_back(self._shift(values[0]), gradients)]
+
+
+def by_rows(transpose: Function) -> Adjoint:
+    """The adjoint of a linear map, from a function that treats all (batch · k) rows alike."""
+
+    def adjoint(gradients: np.ndarray) -> np.ndarray:
+        batch, k, points = gradients.shape
+        rows = transpose(gradients.reshape(batch * k, points))
+        return rows.reshape(batch, k, rows.shape[1])
+
+    return adjoint
+
+
+def _leading(count: int, inputs: int) -> scipy.sparse.csr_array:
+    places = np.arange(count)
+    return scipy.sparse.csr_array((np.ones(count), (places, places)), (count, inputs))

@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.fft
+import scipy.sparse
 
-from mlmc_hpc.fields.base import Field, Load, Points, Sampler
+from mlmc_hpc.fields.aliasing import aliasing
+from mlmc_hpc.fields.base import Adjoint, Field, Load, Points, Sampler, by_rows
 from mlmc_hpc.fields.covariance import Covariance
 from mlmc_hpc.fields.embedding import embed
 from mlmc_hpc.fields.lattice import Interpolation, Lattice
@@ -66,7 +68,12 @@ class _CirculantSampler(Sampler):
     ) -> None:
         embedding = embed(covariance, cells, _ROOM_TO_GROW)
         self.inputs, self._to_points = math.prod(embedding.shape), to_points
-        self._stride = stride
+        self._cells, self._stride = cells, stride
+        if to_points[1:]:
+            coarse = embed(covariance, tuple(count // stride for count in cells), _ROOM_TO_GROW)
+            self._coarse_shape = coarse.shape
+            if not embedding.contains(coarse, stride):
+                self.facts = {"chain_coupling": "approximate"}
         self._points = [count + 1 for count in cells]
         self._amplitudes = embedding.unfold(
             np.sqrt(covariance.variance / self.inputs * embedding.eigenvalues)
@@ -85,11 +92,28 @@ class _CirculantSampler(Sampler):
             yield interpolate(field)
             field = field[:, *[slice(None, None, self._stride)] * len(self._points)]
 
+    def differentiate(self, xi: np.ndarray) -> tuple[np.ndarray, Adjoint]:
+        return next(self.sample(xi)), by_rows(self._transpose)
+
+    def coarsening(self) -> scipy.sparse.csr_array:
+        return aliasing(self._amplitudes, self._coarse_shape, self._cells, self._stride)
+
     def important_inputs(self, count: int) -> np.ndarray:
         """By falling eigenvalue; rounded, so that ties fall the same way on every machine."""
         sizes = (self._amplitudes.ravel() / self._amplitudes.max()).round(9)
         large = np.flatnonzero(sizes >= np.partition(sizes, -count)[-count])
         return large[np.argsort(-sizes[large], kind="stable")[:count]]
+
+    def _transpose(self, values: np.ndarray) -> np.ndarray:
+        """H is symmetric, so this transforms the values padded with zeros."""
+        field = self._to_points[0].transpose(values).reshape(-1, *self._points)
+        for axis, matrix in enumerate(self._matrices, 1):
+            if matrix is None:
+                spectrum = scipy.fft.fft(field, self._amplitudes.shape[axis - 1], axis)
+                field = spectrum.real - spectrum.imag
+            else:
+                field = np.moveaxis(np.tensordot(field, matrix, (axis, 0)), -1, axis)
+        return (field * self._amplitudes).reshape(len(values), -1)
 
     def _transform(self, values: np.ndarray, axis: int) -> np.ndarray:
         before, size, after = values.shape[:axis], values.shape[axis], values.shape[axis + 1 :]

@@ -29,6 +29,12 @@ class Embedding:
 
     shape: tuple[int, ...]
     eigenvalues: np.ndarray
+    levelled: bool
+
+    def contains(self, coarse: "Embedding", stride: int) -> bool:
+        """Whether its correlations at every `stride`-th vertex are those of the other."""
+        same_period = self.shape == tuple(stride * size for size in coarse.shape)
+        return same_period and self.levelled == coarse.levelled
 
     def unfold(self, values: np.ndarray) -> np.ndarray:
         """Extend an array like `eigenvalues` to all frequencies."""
@@ -47,7 +53,7 @@ def embed(covariance: Covariance, cells: tuple[int, ...], room: float = 1) -> Em
             eigenvalues = scipy.fft.dctn(row, type=1)
             error = -np.minimum(eigenvalues, 0).sum() * 2 ** len(shape) / math.prod(shape)
             if error <= CORRELATION_ERROR:
-                return Embedding(shape, np.maximum(eigenvalues, 0))
+                return Embedding(shape, np.maximum(eigenvalues, 0), lags is _levelled_lags)
             least_error = min(least_error, error)
     raise EmbeddingError(
         f"no exact circulant embedding exists for {' × '.join(map(str, cells))} cells with up to "

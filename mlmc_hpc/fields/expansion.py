@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from mlmc_hpc.fields.base import Field, Function, Load, Modal, Points, Sampler
+from mlmc_hpc.fields.base import Field, Load, Modal, Points, Sampler
+from mlmc_hpc.fields.transforms import IDENTITY, Transform
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -38,7 +39,7 @@ class Expansion(Field):
 
     basis: Basis
     terms: int | Sequence[int]
-    law: Function = np.asarray
+    law: Transform = IDENTITY
     refinement: int = 2
 
     def build(self, level: int, points: Points, comm: Intracomm | None) -> Sampler:

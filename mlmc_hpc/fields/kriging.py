@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 
-from mlmc_hpc.fields.base import Combined, Field, Function, Load, Normals, Points, Sampler
+from mlmc_hpc.fields.base import Combined, Field, Load, Normals, Points, Sampler
 from mlmc_hpc.fields.covariance import Covariance
+from mlmc_hpc.fields.transforms import Function
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -118,3 +120,8 @@ class _Correction:
         if self.noise_std:
             at_wells = at_wells + self.noise_std * noise
         return at_points - at_wells @ self.weights
+
+    def pull_back(self, values: Sequence[np.ndarray], gradients: np.ndarray) -> list[np.ndarray]:
+        at_wells = -np.tensordot(gradients, self.weights.T, 1)
+        by_noise = self.noise_std * at_wells[..., : values[1].shape[1]]
+        return [np.concatenate([at_wells, gradients], axis=2), by_noise]

@@ -6,8 +6,10 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import scipy.sparse
 
 from mlmc_hpc.fields.covariance import Covariance
 
@@ -90,6 +92,7 @@ class Interpolation:
         numbers: Sequence[np.ndarray] | None = None,
     ) -> None:
         shape = [len(axis) for axis in axes]
+        self._size = math.prod(shape)
         self._is_identity = numbers is None and _are_nodes(axes, points)
         if self._is_identity:
             return
@@ -109,7 +112,7 @@ class Interpolation:
     def localise(self) -> np.ndarray:
         """The nodes in use, whose values alone are passed from now on."""
         used, places = np.unique(self.nodes, return_inverse=True)
-        self.nodes = places.reshape(self.nodes.shape)
+        self.nodes, self._size = places.reshape(self.nodes.shape), used.size
         return used
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
@@ -117,6 +120,16 @@ class Interpolation:
         if self._is_identity:
             return values
         return np.einsum("bvp,vp->bp", values.take(self.nodes, axis=1), self._weights)
+
+    def transpose(self, values: np.ndarray) -> np.ndarray:
+        """From (batch, points) to (batch, nodes)."""
+        return values if self._is_identity else (self._transposed @ values.T).T
+
+    @cached_property
+    def _transposed(self) -> scipy.sparse.csr_array:
+        corners, points = self.nodes.shape
+        places = self.nodes.ravel(), np.tile(np.arange(points), corners)
+        return scipy.sparse.csr_array((self._weights.ravel(), places), (self._size, points))
 
 
 def _are_nodes(axes: Sequence[np.ndarray], points: np.ndarray) -> bool:

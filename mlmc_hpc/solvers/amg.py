@@ -1,10 +1,13 @@
 """Conjugate gradients with PyAMG, for one rank without PETSc."""
 
+import functools
+from typing import Any
+
 import numpy as np
 import pyamg
 import scipy.sparse
 
-from mlmc_hpc.solvers import ConvergenceError
+from mlmc_hpc.solvers import ConvergenceError, Inverse
 from mlmc_hpc.solvers.cellwise import Cellwise
 
 TOLERANCE = 1e-11
@@ -18,14 +21,22 @@ class SerialAmg:
 
     def solve(self, coefficients: np.ndarray, source: np.ndarray) -> np.ndarray:
         """u of shape (batch, unknowns), for coefficients (batch, cells)."""
-        return np.array([self._solve(*each) for each in zip(coefficients, source, strict=True)])
+        return self.inverse(coefficients)(source[:, None])[:, 0]
 
-    def _solve(self, coefficients: np.ndarray, source: np.ndarray) -> np.ndarray:
+    def inverse(self, coefficients: np.ndarray) -> Inverse:
+        hierarchy = functools.lru_cache(1)(lambda sample: self._set_up(coefficients[sample]))
+        return lambda sources: np.array(
+            [[self._solve(hierarchy(n), each) for each in own] for n, own in enumerate(sources)]
+        )
+
+    def _set_up(self, coefficients: np.ndarray) -> Any:
         matrix = scipy.sparse.csr_matrix((self._weights * coefficients[self._cells], self._places))
         strength = ("classical", {"theta": 0.25, "norm": "min"})
-        hierarchy = pyamg.ruge_stuben_solver(
+        return pyamg.ruge_stuben_solver(
             matrix, strength, ("RS", {"second_pass": True}), max_coarse=100
         )
+
+    def _solve(self, hierarchy: Any, source: np.ndarray) -> np.ndarray:
         # PyAMG's tolerance is absolute for a source of norm below 1.
         scale = np.linalg.norm(source) or 1
         solution, status = hierarchy.solve(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mlmc_hpc.machine.jit import kernel
+from mlmc_hpc.solvers import Inverse
 from mlmc_hpc.solvers.cellwise import Cellwise
 from mlmc_hpc.solvers.grid import Grid
 from mlmc_hpc.solvers.lanes import LANES, aligned_zeros, load, splat, store
@@ -31,6 +32,7 @@ class LaneCholesky:
         unknowns = self.pattern.nodes.size
         sizes = (coefficients, self.pattern.rows.size, unknowns, unknowns)
         self.workspace = Workspace(*(aligned_zeros(size * LANES) for size in sizes))
+        self._factors = self.workspace.factor[None]  # a row for every LANES samples of `inverse`
 
     def solve(self, conductance: np.ndarray, source: np.ndarray) -> np.ndarray:
         """u of shape (batch, nodes), zero on fixed nodes, for a batch of coefficients."""
@@ -38,6 +40,19 @@ class LaneCholesky:
         coefficients = conductance.reshape(len(source), -1)
         _solve(self.pattern, self.workspace, coefficients, source, solution)
         return solution
+
+    def inverse(self, coefficients: np.ndarray) -> Inverse:
+        if (chunks := -(-len(coefficients) // LANES)) > len(self._factors):
+            self._factors = aligned_zeros(chunks * self._factors.shape[1]).reshape(chunks, -1)
+        kept = self.pattern, self.workspace, self._factors
+        _factorise_all(*kept, coefficients.reshape(len(coefficients), -1))
+
+        def solve(sources: np.ndarray) -> np.ndarray:
+            solutions = np.zeros(sources.shape)
+            _substitute_all(*kept, np.ascontiguousarray(sources), solutions)
+            return solutions
+
+        return solve
 
 
 @kernel
@@ -52,6 +67,36 @@ def _solve(
         chunk = slice(first, first + LANES)
         factorise(pattern, work, coefficients[chunk])
         substitute(pattern, work, source[chunk], solution[chunk])
+
+
+@kernel
+def _factorise_all(
+    pattern: Pattern, work: Workspace, factors: np.ndarray, coefficients: np.ndarray
+) -> None:
+    for first in range(0, len(coefficients), LANES):
+        own = Workspace(work.coefficients, factors[first // LANES], work.pivots, work.vector)
+        factorise(pattern, own, coefficients[first : first + LANES])
+
+
+@kernel
+def _substitute_all(
+    pattern: Pattern,
+    work: Workspace,
+    factors: np.ndarray,
+    sources: np.ndarray,
+    solutions: np.ndarray,
+) -> None:
+    for first in range(0, len(sources), LANES):
+        own = Workspace(work.coefficients, factors[first // LANES], work.pivots, work.vector)
+        if first == len(sources) - 1:
+            # A matrix that is alone fills all lanes, and so takes as many sources at a time.
+            for j in range(0, sources.shape[1], LANES):
+                some = slice(j, j + LANES)
+                substitute(pattern, own, sources[first, some], solutions[first, some])
+        else:
+            chunk = slice(first, first + LANES)
+            for j in range(sources.shape[1]):
+                substitute(pattern, own, sources[chunk, j], solutions[chunk, j])
 
 
 @kernel

@@ -6,7 +6,7 @@ import numpy as np
 from numba.typed import List
 
 from mlmc_hpc.machine.jit import kernel
-from mlmc_hpc.solvers import ConvergenceError, redblack
+from mlmc_hpc.solvers import ConvergenceError, Inverse, redblack
 from mlmc_hpc.solvers.cholesky import LaneCholesky, Workspace, factorise, substitute
 from mlmc_hpc.solvers.grid import Grid
 from mlmc_hpc.solvers.lanes import LANES, aligned_zeros, load, splat, total
@@ -50,6 +50,11 @@ class Multigrid:
         if self.iterations.min() < 0:
             raise ConvergenceError(f"multigrid broke down, or took {MAX_ITERATIONS} iterations")
         return solution
+
+    def inverse(self, conductance: np.ndarray) -> Inverse:
+        return lambda sources: np.stack(
+            [self.solve(conductance, each.copy()) for each in sources.swapaxes(0, 1)], axis=1
+        )
 
 
 def upscale(grid: Grid, conductance: np.ndarray) -> np.ndarray:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from petsc4py import PETSc
 
+from mlmc_hpc.solvers import Inverse
 from mlmc_hpc.solvers.cellwise import Cellwise
 from mlmc_hpc.solvers.petsc import KrylovSolver, Options
 
@@ -61,13 +63,23 @@ class SharedAmg:
 
     def solve(self, coefficients: np.ndarray, source: np.ndarray) -> np.ndarray:
         """u of shape (batch, unknowns), for coefficients (batch, cells) and partial sources."""
-        solution = np.empty(source.shape)
-        for sample, values in enumerate(coefficients):
-            self._matrix.setValuesCOO(self._weights * values[self._cells])
-            self._window.add_up(source[sample], self._source)
-            self.krylov.solve(self._source, self._solution)
-            solution[sample] = self._window.read(self._solution)
-        return solution
+        return self.inverse(coefficients)(source[:, None])[:, 0]
+
+    def inverse(self, coefficients: np.ndarray) -> Inverse:
+        @functools.lru_cache(1)  # PETSc sets AMG up anew whenever the matrix is written to
+        def assemble(sample: int) -> None:
+            self._matrix.setValuesCOO(self._weights * coefficients[sample, self._cells])
+
+        def solve(sources: np.ndarray) -> np.ndarray:
+            solutions = np.empty(sources.shape)
+            for sample, j in np.ndindex(sources.shape[:2]):
+                assemble(sample)
+                self._window.add_up(sources[sample, j], self._source)
+                self.krylov.solve(self._source, self._solution)
+                solutions[sample, j] = self._window.read(self._solution)
+            return solutions
+
+        return solve
 
     def close(self) -> None:
         self.krylov.close()

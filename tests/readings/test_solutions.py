@@ -89,6 +89,17 @@ def test_the_mean_head_field_is_the_mean_head_at_a_point_and_over_the_box(change
         assert values[place] == pytest.approx(result["point"].mean, abs=1e-9)
 
 
+@pytest.mark.parametrize("element", ["p1", "rt0"])
+def test_the_field_of_log_conductivity_lies_on_its_mesh(element):
+    changes = ("field.variance=0", "field.mean={value=0, gradient=[1, -2], at=[0, 0]}")
+    model = model_of(
+        CASE_1, "quantities.g={kind='log_conductivity_field'}", f"model.element={element}", *changes
+    )
+    points, cells, values = mh.estimate(model, samples=[2, 2]).solutions["g"]
+    places = points[cells].mean(axis=1, keepdims=True) if element == "rt0" else points[cells]
+    np.testing.assert_allclose(values[cells] - places @ [1, -2], 0, atol=1e-12)
+
+
 def test_a_field_is_not_extrapolated():
     with pytest.raises(mh.InputError, match=r"^richardson: the error of a whole field"):
         mh.estimate(MODEL, tolerance=0.1, richardson=True)

@@ -7,8 +7,10 @@ from skfem.helpers import dot
 
 from mlmc_hpc.meshes.probes import Probe
 from mlmc_hpc.models.darcy.site import model as site_model
+from mlmc_hpc.models.darcy.site.description import FluxAverages
 from mlmc_hpc.models.darcy.site.engine import Coefficients, SiteEngine
 from mlmc_hpc.models.darcy.site.model import SiteDarcy
+from mlmc_hpc.models.darcy.site.sums import averages
 from tests.sites.studies import job, on_map, solve
 
 ENDS = {"inlet": {"head": 930}, "outlet": {"head": 920}}
@@ -150,10 +152,12 @@ def test_the_flux_is_that_of_the_saddle_point_system_in_scikit_fem(mesh):
     )
     flux, _ = basis.interpolate(skfem.solve(*skfem.condense(matrix, load, D=basis.get_dofs(walls))))
 
-    cells, corner = np.arange(len(source)), basis.X[:, 0]
-    probe = Probe(cells, np.tile([1 - corner.sum(), *corner], (cells.size, 1)), np.ones(cells.size))
+    corner = basis.X[:, 0]
+    position = np.array([[1 - corner.sum(), *corner]])
+    probes = [Probe(np.array([cell]), position, np.ones(1)) for cell in range(len(source))]
+    found = averages(flow.elements, FluxAverages((), scalar=False), probes, np.asarray)(flow)
     expected = np.asarray(flux)[:, :, 0].T
-    np.testing.assert_allclose(flow.flux(probe)[..., 0], expected, atol=1e-8 * abs(expected).max())
+    np.testing.assert_allclose(found[..., 0], expected, atol=1e-8 * abs(expected).max())
 
 
 @pytest.mark.parametrize("problem", ["flow_cell", "source"])

@@ -40,6 +40,14 @@ class AmgSolver:
     def __call__(self, noise: np.ndarray) -> np.ndarray:
         return self._interpolate(np.array([self._field(each) for each in noise]))
 
+    def transpose(self, values: np.ndarray) -> np.ndarray:
+        """For this rank's cells, from all ranks' points. The power times M⁻¹ is symmetric."""
+        noise = np.empty((len(values), self._volumes.size))
+        for row, each in enumerate(self._interpolate.transpose(values)):
+            self._window.add_up(each, self._source)
+            noise[row] = self._apply_power(self._source.array_r / self._volumes)
+        return noise * np.sqrt(self._volumes)
+
     def close(self) -> None:
         self._window.close()
         for solver in self._solvers:
@@ -48,14 +56,17 @@ class AmgSolver:
             each.destroy()
 
     def _field(self, noise: np.ndarray) -> np.ndarray:
-        values = noise / np.sqrt(self._volumes)
-        if self._power.shifts.size:
-            terms = zip(self._power.weights, self._solvers, strict=False)
-            values = sum(weight * self._solve(solver, values) for weight, solver in terms)
-        for _ in range(self._power.whole):
-            values = self._solve(self._solvers[-1], values)
+        values = self._apply_power(noise / np.sqrt(self._volumes))
         self._solution.array_w[:] = values
         return self._window.read(self._solution)
+
+    def _apply_power(self, values: np.ndarray) -> np.ndarray:
+        if self._power.shifts.size:
+            terms = zip(self._power.weights, self._solvers, strict=False)
+            values = np.asarray(sum(w * self._solve(solver, values) for w, solver in terms))
+        for _ in range(self._power.whole):
+            values = self._solve(self._solvers[-1], values)
+        return values
 
     def _solve(self, solver: KrylovSolver, values: np.ndarray) -> np.ndarray:
         self._source.array_w[:] = self._volumes * values

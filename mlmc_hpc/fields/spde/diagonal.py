@@ -31,6 +31,13 @@ class DiagonalSolver:
         spectrum *= self._gains
         return self._interpolate(_transform(spectrum, self._backward))
 
+    def transpose(self, values: np.ndarray) -> np.ndarray:
+        by_cell = self._interpolate.transpose(values).reshape(-1, *self._order.shape)
+        spectrum = self._gains * _transform(by_cell, [each.T for each in self._backward])
+        noise = np.empty((len(values), self._order.size))
+        noise[:, self._order] = _transform(spectrum, [each.T for each in self._forward])
+        return noise
+
     def close(self) -> None:
         pass
 

@@ -7,8 +7,9 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+import scipy.sparse
 
-from mlmc_hpc.fields.base import Field, Load, Points, Sampler
+from mlmc_hpc.fields.base import Adjoint, Field, Load, Points, Sampler, by_rows
 from mlmc_hpc.fields.covariance import Covariance
 from mlmc_hpc.fields.lattice import Lattice
 from mlmc_hpc.fields.spde.diagonal import DiagonalSolver
@@ -107,6 +108,19 @@ class _SpdeSampler(Sampler):
             coarse = families @ np.full(self._family, self._family**-0.5)
             yield self._eta * self._solvers[1](coarse)
 
+    def differentiate(self, xi: np.ndarray) -> tuple[np.ndarray, Adjoint]:
+        return next(self.sample(xi)), by_rows(self._transpose)
+
+    def coarsening(self) -> scipy.sparse.csr_array:
+        cells = np.arange(self.inputs)
+        weights = np.full(self.inputs, self._family**-0.5)
+        return scipy.sparse.csr_array((weights, (cells // self._family, cells)))
+
     def close(self) -> None:
         for solver in self._solvers:
             solver.close()
+
+    def _transpose(self, values: np.ndarray) -> np.ndarray:
+        (own,) = self.local_inputs or [range(self.inputs)]
+        noise = self._eta * self._solvers[0].transpose(values)
+        return np.pad(noise, [(0, 0), (own.start, self.inputs - own.stop)])

@@ -47,9 +47,8 @@ class BoxDarcy(Darcy):
         ranks = comm.size if comm else 1
         engines = [self._engine(self._cells(each), comm, ranks) for each in pair(level)]
         sampler = self.log_conductivity.build(level, [each.points for each in engines], comm)
-        return DarcyLevel(
-            sampler, engines, self.batch(level, ranks), {"field": sampler.facts}, self.meshes
-        )
+        facts = {"field": sampler.facts}
+        return DarcyLevel(sampler, engines, self.batch(level, ranks), facts, self.meshes, comm)
 
     def unknowns(self, level: int) -> int:
         return self.problem.grid(self._cells(level)).nodes

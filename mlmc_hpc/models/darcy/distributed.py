@@ -12,6 +12,7 @@ from mlmc_hpc.machine import firedrake
 from mlmc_hpc.model import Outputs
 from mlmc_hpc.models.darcy.problem import (
     FluxNorm,
+    LogConductivityField,
     Outflow,
     PressureAverages,
     PressureField,
@@ -69,6 +70,9 @@ class FiredrakeEngine:
         samples = [self._solve(field) for field in log_conductivity]
         return {name: np.array([sample[name] for sample in samples]) for name in self._measures}
 
+    def differentiate(self, fields: np.ndarray, name: str) -> None:
+        return None
+
     def close(self) -> None:
         """PETSc keeps its copies of a communicator until the last object on it is destroyed."""
         self.solver.close()
@@ -81,6 +85,7 @@ class FiredrakeEngine:
         # In parallel, PETSc frees what Python has dropped only when told to. Doing so first covers
         # failed samples too, and all ranks are sure to be here.
         fd.PETSc.garbage_cleanup(self._comm)
+        self._field = field
         self._k.dat.data_wo_with_halos[:] = np.exp(field[self._cell_nodes].mean(axis=1))
         self._assemble_matrix(tensor=self._matrix)
         self._assemble_source(tensor=self._source)
@@ -108,6 +113,8 @@ class FiredrakeEngine:
                 return get_assembler(abs(self._k * self._head.dx(0)) * fd.dx).assemble
             case PressureField():
                 return lambda: self._head.dat.data_ro.copy()
+            case LogConductivityField():
+                return lambda: self._field[: len(self.field_points)]
             case PressureNorm():
                 square = get_assembler(self._head**2 * fd.dx).assemble
                 return lambda: np.sqrt(square())

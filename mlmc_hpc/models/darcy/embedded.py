@@ -1,26 +1,15 @@
-"""The embedded engine: P1 on the unit box with NumPy and Numba, a batch of samples at a time.
+"""The embedded engine: P1 on the unit box with NumPy and Numba, a batch of samples at a time."""
 
-The gradient of a P1 function on a Kuhn simplex is read off its d edges that run along the axes,
-so the stiffness matrix is a network of conductances on the grid's edges.
-"""
-
-import itertools
 import math
-from functools import cached_property
+from collections.abc import Callable
 
 import numpy as np
 
-from mlmc_hpc.model import Outputs
-from mlmc_hpc.models.darcy.problem import (
-    FluxNorm,
-    Outflow,
-    PressureAverages,
-    PressureField,
-    PressureNorm,
-    Problem,
-    average_weights,
-    outflow_weight,
-)
+from mlmc_hpc.model import Outputs, PullBack
+from mlmc_hpc.models.darcy.measures import Slopes, State, measure
+from mlmc_hpc.models.darcy.network import Network
+from mlmc_hpc.models.darcy.problem import Problem
+from mlmc_hpc.solvers import Inverse
 from mlmc_hpc.solvers.cholesky import LaneCholesky
 from mlmc_hpc.solvers.multigrid import Multigrid
 
@@ -43,30 +32,16 @@ def embedded_memory(dimension: int, cells: int, batch: int) -> float:
 
 
 class EmbeddedEngine:
-    """Arrays by node have shape (batch, nodes); shifting one by a stride moves along an axis."""
+    """Arrays by node have shape (batch, nodes)."""
 
     def __init__(self, problem: Problem, cells: int) -> None:
-        self._problem = problem
         self._grid = grid = problem.grid(cells)
+        self._network = network = Network(grid)
         self._solver = (LaneCholesky if solves_directly(grid.dimension, cells) else Multigrid)(grid)
         self._boundary_head = problem.boundary_head(grid.position(0) / cells)
-
-        # A simplex is a path from a cube's first corner to its last, one step along each axis.
-        self._paths = [
-            (axes, np.cumsum([0, *(grid.strides[axis] for axis in axes)]))
-            for axes in itertools.permutations(range(grid.dimension))
-        ]
-        inside = np.all([grid.position(axis) < cells for axis in range(grid.dimension)], axis=0)
-        self._volume = inside[: -sum(grid.strides)] / (len(self._paths) * cells**grid.dimension)
-        self._source = np.zeros(grid.nodes)
-        for _, offsets in self._paths:
-            for offset in offsets:
-                self._at(self._source, offset)[...] += self._volume
-        self._source *= (problem.source or 0) / (grid.dimension + 1)
-        self._averages = {
-            name: [average_weights(grid, *box) for box in quantity.boxes]
-            for name, quantity in problem.quantities.items()
-            if isinstance(quantity, PressureAverages)
+        self._source = network.mass(np.full(grid.nodes, problem.source or 0))
+        self._measures = {
+            name: measure(each, network, self._source) for name, each in problem.quantities.items()
         }
 
     @property
@@ -78,71 +53,52 @@ class EmbeddedEngine:
         return np.arange(self._grid.nodes)
 
     def __call__(self, log_conductivity: np.ndarray) -> Outputs:
-        conductance = self._conductance(log_conductivity)
-        source = np.tile(self._source, (len(conductance), 1))
-        boundary_flow = self._flow(conductance, self._boundary_head, 0)
-        source[:, : boundary_flow.shape[1]] -= boundary_flow
-        source[:, -boundary_flow.shape[1] :] += boundary_flow
+        field, conductance, source = self._assemble(log_conductivity)
         head = self._solver.solve(conductance, source)
         head += self._boundary_head
-        return {name: self._measure(name, conductance, head) for name in self._problem.quantities}
+        return self._outputs(State(field, conductance, head))
+
+    def differentiate(self, fields: np.ndarray, name: str) -> tuple[Outputs, PullBack] | None:
+        if not (slopes := self._measures[name].slopes):
+            return None
+        field, conductance, source = self._assemble(fields)
+        inverse = self._solver.inverse(conductance)
+        state = State(field, conductance, inverse(source[:, None])[:, 0] + self._boundary_head)
+        return self._outputs(state), self._adjoint(state, inverse, slopes)
 
     def close(self) -> None:
         pass
 
-    def _at(self, values: np.ndarray, offset: int) -> np.ndarray:
-        """The values at one corner of every cube."""
-        return values[..., offset : offset + self._volume.size]
+    def _assemble(self, log_conductivity: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The field by node, and the system for the head less `_boundary_head`."""
+        network, field = self._network, log_conductivity.reshape(-1, self._grid.nodes)
+        conductance, source = network.conductance(field), np.empty(field.shape)
+        source[:] = self._source
+        network.add_outflow(source, network.flow(conductance, -self._boundary_head, 0))
+        return field, conductance, source
 
-    def _conductance(self, log_conductivity: np.ndarray) -> np.ndarray:
-        grid = self._grid
-        root = np.exp(log_conductivity / (grid.dimension + 1)).reshape(-1, grid.nodes)
-        conductance = np.zeros((len(root), grid.dimension, grid.nodes))
-        diagonal = self._at(root, 0) * self._at(root, sum(grid.strides))
-        diagonal *= self._volume * grid.cells**2
-        for axes, offsets in self._paths:
-            share = diagonal
-            for offset in offsets[1:-1]:
-                share = share * self._at(root, offset)
-            for axis, offset in zip(axes, offsets, strict=False):
-                self._at(conductance[:, axis], offset)[...] += share
-        return conductance
+    def _outputs(self, state: State) -> Outputs:
+        return {name: each.value(state) for name, each in self._measures.items()}
 
-    def _flow(self, conductance: np.ndarray, head: np.ndarray, axis: int) -> np.ndarray:
-        stride = self._grid.strides[axis]
-        return conductance[:, axis, :-stride] * (head[..., :-stride] - head[..., stride:])
+    def _adjoint(
+        self, state: State, inverse: Inverse, slopes: Callable[[State, np.ndarray], Slopes]
+    ) -> PullBack:
+        """With A λ = ∂Q/∂p, an edge has dQ/dc = (drop of p) · (∂Q/∂flow − drop of λ)."""
+        network = self._network
 
-    def _measure(self, name: str, conductance: np.ndarray, head: np.ndarray) -> np.ndarray:
-        match self._problem.quantities[name]:
-            case Outflow(logarithm):
-                inflow, rises = self._outflow_terms
-                outflow = inflow + sum(
-                    self._flow(conductance, head, axis) @ rise for axis, rise in rises.items()
+        def pull_back(weights: np.ndarray) -> np.ndarray:
+            by_head, by_flow = slopes(state, weights)
+            sources = np.empty((*weights.shape[:2], self._grid.nodes))
+            sources[:] = by_head
+            for axis, each in by_flow.items():
+                network.add_outflow(
+                    sources, each * state.conductance[:, None, axis, : each.shape[2]]
                 )
-                return np.log(outflow) if logarithm else np.asarray(outflow)
-            case FluxNorm():
-                return abs(self._flow(conductance, head, 0)).sum(axis=1) / self._grid.cells
-            case PressureField():
-                return head
-            case PressureNorm():
-                return np.sqrt(self._squared_norm(head))
-            case PressureAverages(scalar=scalar):
-                averages = [head[:, nodes] @ weights for nodes, weights in self._averages[name]]
-                return averages[0] if scalar else np.column_stack(averages)
+            dual, head = inverse(sources), state.head[:, None]
+            by_edge = [
+                network.drop(head, axis) * (by_flow.get(axis, 0) - network.drop(dual, axis))
+                for axis in range(self._grid.dimension)
+            ]
+            return network.pull_back(state.log_conductivity, by_edge)
 
-    @cached_property
-    def _outflow_terms(self) -> tuple[float, dict[int, np.ndarray]]:
-        """(f, ψ), and the rise of ψ over each edge, for the axes along which it varies."""
-        grid = self._grid
-        psi = outflow_weight(grid, np.indices(grid.shape)).ravel()
-        return self._source @ psi, {
-            axis: psi[grid.strides[axis] :] - psi[: -grid.strides[axis]] for axis in grid.fixed_axes
-        }
-
-    def _squared_norm(self, head: np.ndarray) -> np.ndarray:
-        """Over a simplex, ∫p² = volume · ((Σ pᵢ)² + Σ pᵢ²) / ((d + 1)(d + 2))."""
-        result = np.zeros(len(head))
-        for _, offsets in self._paths:
-            corners = [self._at(head, offset) for offset in offsets]
-            result += (sum(corners) ** 2 + sum(p**2 for p in corners)) @ self._volume
-        return result / ((self._grid.dimension + 1) * (self._grid.dimension + 2))
+        return pull_back

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, Protocol
+from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 import numpy as np
 
 from mlmc_hpc.fields.base import Sampler
 from mlmc_hpc.machine import firedrake
-from mlmc_hpc.model import Facts, Level, MeshOfLevel, Model, Outputs
-from mlmc_hpc.models.darcy.problem import PressureField
+from mlmc_hpc.model import Facts, Level, MeshOfLevel, Model, Outputs, PullBack
+from mlmc_hpc.models.darcy.problem import WholeField
 from mlmc_hpc.solvers.lanes import LANES
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
 
 EngineName = Literal["auto", "embedded", "firedrake"]
 
@@ -32,10 +35,13 @@ class Engine(Protocol):
 
     @property
     def field_points(self) -> np.ndarray:
-        """The numbers of the points at which this rank reports the head as a whole field."""
+        """The numbers of the points at which this rank reports whole fields."""
 
     def __call__(self, fields: Any, /) -> Outputs:
         """The quantities, for a batch of values of the level's sampler."""
+
+    def differentiate(self, fields: Any, name: str) -> tuple[Outputs, Callable[..., Any]] | None:
+        """As for `Level`, but the gradients are this rank's share of those in `fields`."""
 
     def close(self) -> None: ...
 
@@ -53,7 +59,7 @@ class Darcy(Model):
         self.parallel = self.engine == "firedrake" or (
             self.engine == "auto" and firedrake.is_installed()
         )
-        if names := [n for n, q in self.quantities.items() if isinstance(q, PressureField)]:
+        if names := [n for n, q in self.quantities.items() if isinstance(q, WholeField)]:
             self.meshes = dict.fromkeys(names, self.space())
 
     @property
@@ -66,7 +72,7 @@ class Darcy(Model):
 
     @abstractmethod
     def space(self) -> MeshOfLevel:
-        """Of the head as a whole field."""
+        """Of whole fields."""
 
     @abstractmethod
     def unknowns(self, level: int) -> int: ...
@@ -102,8 +108,10 @@ class DarcyLevel(Level):
         batch: int,
         facts: Facts,
         whole_fields: Iterable[str],
+        comm: Intracomm | None,
     ) -> None:
         self._sampler, self._engines, self.batch = sampler, engines, batch
+        self._group = comm if comm and comm.size > 1 else None
         self.inputs, self.local_inputs = sampler.inputs, sampler.local_inputs
         self.facts = {name: dict(each) for name, each in facts.items() if each}
         self.local_points = {name: [e.field_points for e in engines] for name in whole_fields}
@@ -118,6 +126,21 @@ class DarcyLevel(Level):
         fine, coarse = self._engines
         fields = self._sampler.sample(xi)
         return fine(next(fields)), coarse(next(fields))
+
+    def differentiate(self, xi: np.ndarray, name: str) -> tuple[Outputs, PullBack] | None:
+        fields, to_inputs = self._sampler.differentiate(xi)
+        if not (found := self._engines[0].differentiate(fields, name)):
+            return None
+        outputs, to_fields = found
+
+        def pull_back(weights: np.ndarray) -> np.ndarray:
+            share = to_inputs(to_fields(weights))
+            return self._group.allreduce(share) if self._group else share
+
+        return outputs, pull_back
+
+    def coarsening(self) -> Any:
+        return self._sampler.coarsening() if self._engines[1:] else None
 
     def close(self) -> None:
         self._sampler.close()

@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse
 
 from mlmc_hpc.solvers.grid import Grid
 
@@ -39,6 +40,11 @@ class PressureField:
 
 
 @dataclass(frozen=True)
+class LogConductivityField:
+    """ln k, at the same points."""
+
+
+@dataclass(frozen=True)
 class PressureAverages:
     """The average of p over each box (lower corner, upper corner). A point is a box too."""
 
@@ -46,7 +52,8 @@ class PressureAverages:
     scalar: bool
 
 
-Plain = FluxNorm | PressureNorm | PressureField
+WholeField = PressureField | LogConductivityField
+Plain = FluxNorm | PressureNorm | WholeField
 Quantity = Outflow | Plain | PressureAverages
 
 
@@ -80,6 +87,14 @@ def outflow_weight(grid: Grid, position: np.ndarray) -> np.ndarray:
     faces = sum(position[axis] % grid.cells == 0 for axis in grid.fixed_axes)
     on_outlet = position[0] == grid.cells
     return np.where(faces, on_outlet / np.maximum(faces, 1), position[0] / grid.cells)
+
+
+def average_matrix(grid: Grid, averages: PressureAverages) -> scipy.sparse.csr_array:
+    """From the heads at all nodes to the averages."""
+    nodes, weights = zip(*(average_weights(grid, *box) for box in averages.boxes), strict=True)
+    starts = np.cumsum([0, *map(len, nodes)])
+    entries = np.concatenate(weights), np.concatenate(nodes), starts
+    return scipy.sparse.csr_array(entries, (len(nodes), grid.nodes))
 
 
 def average_weights(grid: Grid, lower: Point, upper: Point) -> tuple[np.ndarray, np.ndarray]:

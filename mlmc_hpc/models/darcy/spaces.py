@@ -1,4 +1,4 @@
-"""The meshes on which the head is reported as a whole field."""
+"""The meshes on which whole fields are reported."""
 
 import numpy as np
 

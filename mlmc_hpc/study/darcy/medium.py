@@ -1,14 +1,11 @@
 """From the keys of one field to the field: its checks, its fit to wells and its sampler."""
 
-import math
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
-import numpy as np
-
 from mlmc_hpc.errors import InputError
-from mlmc_hpc.fields.base import Derived, Function, Zero
+from mlmc_hpc.fields import transforms
+from mlmc_hpc.fields.base import Derived, Zero
 from mlmc_hpc.fields.choice import DEFAULT_TERMS, gaussian_field
 from mlmc_hpc.fields.covariance import Covariance
 from mlmc_hpc.fields.embedding import EmbeddingError
@@ -63,8 +60,6 @@ class Medium:
             raise InputError(f"{self.key}.{name}: {reason}; remove it")
 
     def _uniform(self, mean: Linear) -> Derived:
-        from scipy.special import erf
-
         section, domain = self.section, self.ground.domain
         for name in _GAUSSIAN_KEYS:
             self._refuse(name, 'does not apply to distribution = "uniform"')
@@ -82,9 +77,10 @@ class Medium:
             )
         sines = Sines(section.amplitude, section.decay or DEFAULT_DECAY, domain)
         terms = section.terms or DEFAULT_TERMS
-        series = Expansion(sines, terms, lambda xi: erf(xi / math.sqrt(2)), domain.refinement)
+        series = Expansion(sines, terms, transforms.normal_to_uniform(), domain.refinement)
         self.sampler = "sines"
-        return Derived(series, mean, np.log if self.logarithm else np.asarray, {"sampler": "sines"})
+        transform = transforms.LOGARITHM if self.logarithm else transforms.IDENTITY
+        return Derived(series, mean, transform, {"sampler": "sines"})
 
     def _gaussian(self, mean: Linear) -> Derived:
         section, domain = self.section, self.ground.domain
@@ -114,7 +110,7 @@ class Medium:
         }
         return Derived(residual, kriging.mean if kriging else mean, transform, facts)
 
-    def _transform(self, mean: Linear) -> Function:
+    def _transform(self, mean: Linear) -> transforms.Transform:
         section = self.section
         if section.distribution == "normal":
             if self.logarithm:
@@ -122,7 +118,7 @@ class Medium:
                     f'{self.key}.distribution: k must be positive; use "lognormal" or "uniform"'
                 )
             self._refuse("minimum", 'applies only to distribution = "lognormal"')
-            return np.asarray
+            return transforms.IDENTITY
         sizes = {"mean": abs(mean(self.ground.domain.corners)).max(), "variance": section.variance}
         for name, size in sizes.items():
             if size > LARGEST_LOG:
@@ -131,8 +127,8 @@ class Medium:
                     f"and may be at most {LARGEST_LOG} in size"
                 )
         if not self.logarithm:
-            return lambda values: section.minimum + np.exp(values)
-        return partial(np.logaddexp, math.log(section.minimum)) if section.minimum else np.asarray
+            return transforms.exponential_above(section.minimum)
+        return transforms.log_of_exponential_above(section.minimum)
 
     def _covariance(self) -> Covariance:
         section, key = self.section, self.key

@@ -22,6 +22,7 @@ _PLAIN: dict[str, problem.Plain] = {
     "flux_l1": problem.FluxNorm(),
     "pressure_l2": problem.PressureNorm(),
     "pressure_field": problem.PressureField(),
+    "log_conductivity_field": problem.LogConductivityField(),
 }
 _AVERAGES = {
     "pressure": problem.PressureAverages,

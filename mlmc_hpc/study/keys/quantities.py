@@ -12,7 +12,7 @@ Names = Annotated[list[str], BeforeValidator(as_list), Field(min_length=1)]
 
 
 class PlainQuantity(Section):
-    kind: Literal["flux_l1", "pressure_l2", "pressure_field"]
+    kind: Literal["flux_l1", "pressure_l2", "pressure_field", "log_conductivity_field"]
 
 
 class OutflowQuantity(Section):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -9,10 +10,12 @@ import numpy as np
 from mlmc_hpc.meshes.part import Part
 from mlmc_hpc.meshes.sharing import number
 from mlmc_hpc.model import Outputs
+from mlmc_hpc.models.darcy.site.adjoint import adjoint
 from mlmc_hpc.models.darcy.site.description import Site
 from mlmc_hpc.models.darcy.site.elements import Elements
 from mlmc_hpc.models.darcy.site.flow import Flow
 from mlmc_hpc.models.darcy.site.measures import Measures
+from mlmc_hpc.models.darcy.site.sums import WeightedSums
 from mlmc_hpc.solvers.cholesky import LaneCholesky
 
 if TYPE_CHECKING:
@@ -63,11 +66,38 @@ class SiteEngine:
         return np.arange(self.part.start * corners, self.part.stop * corners)
 
     def __call__(self, fields: Coefficients) -> Outputs:
-        flow = self.solve(fields)
+        return self._outputs(self.solve(fields))
+
+    def solve(self, fields: Coefficients) -> Flow:
+        return self._flow(fields, self._solver.solve)
+
+    def differentiate(
+        self, fields: Coefficients, name: str
+    ) -> tuple[Outputs, Callable[[np.ndarray], Coefficients]] | None:
+        if not isinstance(sums := self._measures[name], WeightedSums):
+            return None
+        inverse = self._solver.inverse(np.exp(fields.log_conductivity))
+        flow = self._flow(fields, lambda _, source: inverse(source[:, None])[:, 0])
+
+        def pull_back(weights: np.ndarray) -> Coefficients:
+            by_log, by_load = adjoint(flow, inverse, sums.of, sums.slopes(flow, weights))
+            by_source = by_load.mean(axis=1) * self.part.volumes[:, None, None]
+            by_rate = np.zeros((fields.rates.shape[1], *weights.shape[:2]))
+            for well, cell, shares in self._wells:
+                by_rate[well] = np.tensordot(shares, by_load[cell], 1)
+            return Coefficients(*(each.transpose(1, 2, 0) for each in (by_log, by_source, by_rate)))
+
+        return self._outputs(flow), pull_back
+
+    def close(self) -> None:
+        if hasattr(self._solver, "close"):
+            self._solver.close()
+
+    def _outputs(self, flow: Flow) -> Outputs:
         with np.errstate(divide="ignore", invalid="ignore"):
             return {name: np.moveaxis(each(flow), -1, 0) for name, each in self._measures.items()}
 
-    def solve(self, fields: Coefficients) -> Flow:
+    def _flow(self, fields: Coefficients, solve: Callable[..., np.ndarray]) -> Flow:
         elements, by_sample = self._elements, np.exp(fields.log_conductivity)
         conductivity, batch = np.ascontiguousarray(by_sample.T), len(by_sample)
         places = elements.part.dimension + 1
@@ -82,12 +112,8 @@ class SiteEngine:
             total += elements.assembly @ loads.reshape(-1, batch)
         heads = np.empty((len(total) + elements.fixed_heads.size, batch))
         heads[len(total) :] = elements.fixed_heads[:, None]
-        heads[: len(total)] = self._solver.solve(by_sample, np.ascontiguousarray(total.T)).T
-        return Flow(elements, conductivity, loads, heads)
-
-    def close(self) -> None:
-        if hasattr(self._solver, "close"):
-            self._solver.close()
+        heads[: len(total)] = solve(by_sample, np.ascontiguousarray(total.T)).T
+        return Flow(elements, fields.log_conductivity.T, conductivity, loads, heads)
 
 
 def _solver(elements: Elements, direct: bool, petsc: Petsc | None) -> Any:

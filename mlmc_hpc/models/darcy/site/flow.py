@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from mlmc_hpc.meshes.probes import Probe
 from mlmc_hpc.models.darcy.site.description import Journey
 from mlmc_hpc.models.darcy.site.elements import Elements
 
@@ -13,7 +12,8 @@ from mlmc_hpc.models.darcy.site.elements import Elements
 @dataclass
 class Flow:
     elements: Elements
-    conductivity: np.ndarray  # by cell
+    log_conductivity: np.ndarray  # by cell
+    conductivity: np.ndarray
     loads: np.ndarray  # of sources and wells, by cell and place
     heads: np.ndarray  # by number, above the datum
     times: dict[Journey, np.ndarray] = field(default_factory=dict)
@@ -35,15 +35,10 @@ class Flow:
             "...i,...ib->...b", self.elements.basis(positions), values
         )
 
-    def flux(self, probe: Probe) -> np.ndarray:
-        """With RT0 it is Σ Fᵢ (x − vertex i) / (d · volume), for the flows F through the facets."""
-        part, cells = self.elements.part, probe.cells
-        if not self.elements.site.mixed:
-            return -self.conductivity[cells, None] * self.gradient[cells]
-        corners = part.corners[cells] - part.centres[cells, None]
-        arms = probe.positions[:, None] @ corners - corners
-        sizes = part.dimension * part.volumes[cells, None, None]
-        return arms.swapaxes(1, 2) @ self.residuals[cells] / sizes
+    @cached_property
+    def flux(self) -> np.ndarray:
+        """−k ∇p by cell and axis, which is the flux of P1."""
+        return -self.conductivity[:, None] * self.gradient
 
     def _by_cell(self, values: np.ndarray, rows: int) -> np.ndarray:
         return values.reshape(len(self.conductivity), rows, self.heads.shape[1])

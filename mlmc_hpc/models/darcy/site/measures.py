@@ -9,18 +9,23 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mlmc_hpc.meshes.probes import Probe, at_points, over_box
-from mlmc_hpc.models.darcy.problem import FluxNorm, PressureAverages, PressureField, PressureNorm
+from mlmc_hpc.models.darcy.problem import (
+    FluxNorm,
+    LogConductivityField,
+    PressureAverages,
+    PressureField,
+    PressureNorm,
+)
 from mlmc_hpc.models.darcy.site.description import (
     BoundaryFlow,
     EffectivePermeability,
-    FluxAverages,
     Journey,
-    LogConductivity,
     Quantity,
     TravelTime,
 )
 from mlmc_hpc.models.darcy.site.elements import Elements
 from mlmc_hpc.models.darcy.site.flow import Flow
+from mlmc_hpc.models.darcy.site.sums import averages, boundary_flow
 from mlmc_hpc.models.darcy.site.tracker import Tracker
 
 if TYPE_CHECKING:
@@ -40,17 +45,19 @@ class Measures:
     def of(self, quantity: Quantity) -> Measure:
         match quantity:
             case BoundaryFlow():
-                return self._boundary_flow(quantity)
+                return boundary_flow(self._elements, quantity, self._total)
             case EffectivePermeability(direction):
                 return partial(self._effective_permeability, np.array(direction, float))
             case FluxNorm():
                 return self._flux_norm
             case PressureField():
                 return lambda flow: self._corners(flow).reshape(-1, flow.heads.shape[1])
+            case LogConductivityField():
+                return lambda flow: flow.log_conductivity.repeat(self._part.dimension + 1, axis=0)
             case PressureNorm():
                 return self._pressure_norm
             case PressureAverages():
-                return partial(self._averages, quantity, self._probes(quantity))
+                return averages(self._elements, quantity, self._probes(quantity), self._total)
             case TravelTime(journey):
                 if journey not in self._trackers:
                     self._trackers[journey] = Tracker(
@@ -60,24 +67,6 @@ class Measures:
 
     def _total(self, mine: np.ndarray) -> np.ndarray:
         return self._comm.allreduce(mine) if self._comm else mine
-
-    def _boundary_flow(self, quantity: BoundaryFlow) -> Measure:
-        """The residuals at fixed heads. A vertex is shared among the facets of fixed head at it."""
-        elements, hierarchy = self._elements, self._part.hierarchy
-        heads = elements.site.head_facets
-        shares = hierarchy.touching(heads & quantity.facets) / np.maximum(
-            hierarchy.touching(heads), 1
-        )
-        places = np.nonzero(shares[elements.entities])
-        weights = shares[elements.entities[places]]
-        given = elements.inflows[quantity.facets[elements.facet_entities]].sum()
-        constant = weights @ elements.boundary_loads[places] - given
-
-        def measure(flow: Flow) -> np.ndarray:
-            outflow = self._total(weights @ flow.residuals[places] + constant)
-            return np.log(outflow) if quantity.logarithm else outflow
-
-        return measure
 
     def _effective_permeability(self, direction: np.ndarray, flow: Flow) -> np.ndarray:
         slopes = direction @ flow.gradient
@@ -106,19 +95,6 @@ class Measures:
         return [
             each._replace(weights=each.weights / self._total(each.weights.sum())) for each in probes
         ]
-
-    def _averages(self, quantity: PressureAverages, probes: list[Probe], flow: Flow) -> np.ndarray:
-        def values(probe: Probe) -> np.ndarray:
-            if isinstance(quantity, FluxAverages):
-                return flow.flux(probe)
-            if isinstance(quantity, LogConductivity):
-                return np.log(flow.conductivity[probe.cells])
-            return flow.head(probe.cells, probe.positions)
-
-        averages = self._total(
-            np.array([np.tensordot(each.weights, values(each), 1) for each in probes])
-        )
-        return averages[0] if quantity.scalar else averages
 
     def _travel_time(self, quantity: TravelTime, flow: Flow) -> np.ndarray:
         if quantity.journey not in flow.times:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -66,7 +66,7 @@ class SiteDarcy(Darcy):
         for name, warning in _doubts(site, engines[0], sampler, comm):
             own = facts.setdefault(name, {})
             own["warning"] = f"{own['warning']} Also, {warning}" if "warning" in own else warning
-        return DarcyLevel(sampler, engines, self.batch(level, ranks), facts, self.meshes)
+        return DarcyLevel(sampler, engines, self.batch(level, ranks), facts, self.meshes, comm)
 
     def unknowns(self, level: int) -> int:
         d, cells = self.dimension, self._cells(level)
@@ -141,6 +141,15 @@ class _Gather:
         source = fields[-1] if len(fields) > self._zones else None
         spread = self._deviations * noise if noise.size else np.zeros((len(noise), 1))
         return Coefficients(log_conductivity, source, self._rates + spread)
+
+    def pull_back(self, values: Sequence[np.ndarray], gradients: Coefficients) -> list[np.ndarray]:
+        noise, *fields = values
+        by_noise = (self._deviations * gradients.rates)[..., : noise.shape[1]]
+        joined = np.empty(gradients.log_conductivity.shape)
+        joined[..., self._order] = gradients.log_conductivity
+        ends = np.cumsum([each.shape[1] for each in fields[: self._zones]])
+        assert gradients.source is not None
+        return [by_noise, *np.split(joined, ends[:-1], axis=2), gradients.source][: len(values)]
 
 
 def _alone() -> Intracomm:

@@ -1,0 +1,114 @@
+"""The quantities of the embedded engine and their partial derivatives, set up once per grid."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from mlmc_hpc.models.darcy.network import Network
+from mlmc_hpc.models.darcy.problem import (
+    FluxNorm,
+    LogConductivityField,
+    Outflow,
+    PressureAverages,
+    PressureField,
+    PressureNorm,
+    Quantity,
+    average_matrix,
+    outflow_weight,
+)
+
+_LARGEST_DENSE = 2**13  # entries of a matrix, up to which a sparse product costs more to start
+
+
+class State(NamedTuple):
+    """A batch of solutions."""
+
+    log_conductivity: np.ndarray
+    conductance: np.ndarray
+    head: np.ndarray
+
+
+class Slopes(NamedTuple):
+    """Of k weighted sums per sample: in the heads, and by axis in the flows through the edges."""
+
+    by_head: np.ndarray | float = 0
+    by_flow: Mapping[int, np.ndarray] = {}
+
+
+class Measure(NamedTuple):
+    """`slopes` takes weights of shape (batch, k, values)."""
+
+    value: Callable[[State], np.ndarray]
+    slopes: Callable[[State, np.ndarray], Slopes] | None = None
+
+
+def measure(quantity: Quantity, network: Network, source: np.ndarray) -> Measure:
+    match quantity:
+        case Outflow(logarithm):
+            outflow = _outflow(network, source)
+            return _logarithm(outflow) if logarithm else outflow
+        case FluxNorm():
+            return _flux_norm(network)
+        case PressureField():
+            return Measure(lambda state: state.head)
+        case LogConductivityField():
+            return Measure(lambda state: state.log_conductivity)
+        case PressureNorm():
+            return _pressure_norm(network)
+        case PressureAverages():
+            return _averages(network, quantity)
+
+
+def _outflow(network: Network, source: np.ndarray) -> Measure:
+    """(f, ψ), plus each edge's flow times the rise of ψ, on the axes along which that varies."""
+    grid = network.grid
+    psi = outflow_weight(grid, np.indices(grid.shape)).ravel()
+    inflow, rises = source @ psi, {axis: -network.drop(psi, axis) for axis in grid.fixed_axes}
+
+    def value(state: State) -> np.ndarray:
+        flows = (network.flow(state.conductance, state.head, a) @ rises[a] for a in rises)
+        return sum(flows, inflow)
+
+    return Measure(value, lambda _, weights: Slopes(by_flow={a: weights * rises[a] for a in rises}))
+
+
+def _logarithm(inner: Measure) -> Measure:
+    def slopes(state: State, weights: np.ndarray) -> Slopes:
+        assert inner.slopes
+        return inner.slopes(state, weights / inner.value(state)[:, None, None])
+
+    return Measure(lambda state: np.log(inner.value(state)), slopes)
+
+
+def _flux_norm(network: Network) -> Measure:
+    def flows(state: State) -> np.ndarray:
+        return network.flow(state.conductance, state.head, 0)
+
+    def slopes(state: State, weights: np.ndarray) -> Slopes:
+        return Slopes(by_flow={0: weights / network.grid.cells * np.sign(flows(state))[:, None]})
+
+    return Measure(lambda state: abs(flows(state)).sum(axis=1) / network.grid.cells, slopes)
+
+
+def _pressure_norm(network: Network) -> Measure:
+    def value(state: State) -> np.ndarray:
+        return np.sqrt(np.einsum("bn,bn->b", state.head, network.mass(state.head)))
+
+    def slopes(state: State, weights: np.ndarray) -> Slopes:
+        return Slopes(weights * (network.mass(state.head) / value(state)[:, None])[:, None])
+
+    return Measure(value, slopes)
+
+
+def _averages(network: Network, quantity: PressureAverages) -> Measure:
+    matrix = average_matrix(network.grid, quantity)
+    if len(quantity.boxes) * network.grid.nodes <= _LARGEST_DENSE:
+        matrix = matrix.toarray()
+    transposed, chosen = matrix.T, 0 if quantity.scalar else slice(None)
+
+    def slopes(_: State, weights: np.ndarray) -> Slopes:
+        by_head = weights.reshape(-1, weights.shape[2]) @ matrix
+        return Slopes(by_head.reshape(*weights.shape[:2], -1))
+
+    return Measure(lambda state: (state.head @ transposed)[:, chosen], slopes)
