@@ -94,7 +94,7 @@ def test_every_quantity_of_a_zoned_mesh_in_three_dimensions(box, element):
 
 
 @pytest.mark.parametrize("element", ["p1", "rt0"])
-def test_quasi_monte_carlo_and_the_whole_head_field_in_groups(box, element):
+def test_quasi_monte_carlo_and_whole_fields_in_groups(box, element):
     box.darcy_study()
     study = (
         f"model.element={element}",
@@ -103,13 +103,17 @@ def test_quasi_monte_carlo_and_the_whole_head_field_in_groups(box, element):
         "estimator.shifts=4",
         "estimator.weights=[1, 0.5, 0.2, 0.1]",
         "quantities.head={kind='pressure_field'}",
+        "quantities.g={kind='log_conductivity_field'}",
         "statistics.spread={kind='variance', of='head'}",
     )
     grouped = box.run(*study, "parallel.ranks_per_sample=[1, 2, 3]", ranks=3).json
     assert_same_answer(grouped, box.run(*study, output="alone.h5").json, 1e-7)
-    found, expected = (meshio.read(box.directory / f"{name}.vtu") for name in ("study", "alone"))
-    for name in ("head", "spread"):
-        np.testing.assert_allclose(found.point_data[name], expected.point_data[name], atol=1e-7)
+    for suffix in ("", "-2"):
+        files = (box.directory / f"{name}{suffix}.vtu" for name in ("study", "alone"))
+        found, expected = (meshio.read(each).point_data for each in files)
+        assert set(found) in ({"head", "spread"}, {"g"})
+        for name in found:
+            np.testing.assert_allclose(found[name], expected[name], atol=1e-7)
 
 
 def test_ranks_without_cells_and_a_captured_particle_in_a_group(box):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import gc
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mlmc_hpc.machine import firedrake
-from mlmc_hpc.model import Outputs
+from mlmc_hpc.model import Outputs, PullBack
 from mlmc_hpc.models.darcy.problem import (
     FluxNorm,
     LogConductivityField,
@@ -19,7 +20,8 @@ from mlmc_hpc.models.darcy.problem import (
     PressureNorm,
     Problem,
     Quantity,
-    average_weights,
+    WholeField,
+    average_matrix,
     outflow_weight,
 )
 
@@ -28,6 +30,7 @@ fd = firedrake.load()
 from firedrake.assemble import get_assembler  # noqa: E402 (only `load` may start Firedrake)
 from mpi4py import MPI  # noqa: E402
 
+from mlmc_hpc.models.darcy.distributed_adjoint import FiredrakeAdjoint  # noqa: E402
 from mlmc_hpc.solvers.petsc import KrylovSolver, Options  # noqa: E402
 
 
@@ -65,13 +68,33 @@ class FiredrakeEngine:
         self._matrix = self._assemble_matrix()
         self.solver = KrylovSolver(self._matrix.petscmat, problem.dimension, options)
         self._measures = {name: self._measure(each) for name, each in problem.quantities.items()}
+        self._adjoints: dict[str, FiredrakeAdjoint] = {}
 
     def __call__(self, log_conductivity: np.ndarray) -> Outputs:
-        samples = [self._solve(field) for field in log_conductivity]
-        return {name: np.array([sample[name] for sample in samples]) for name in self._measures}
+        return self._joined([self._solve(field) for field in log_conductivity])
 
-    def differentiate(self, fields: np.ndarray, name: str) -> None:
-        return None
+    def differentiate(self, fields: np.ndarray, name: str) -> tuple[Outputs, PullBack] | None:
+        if isinstance(quantity := self._problem.quantities[name], WholeField):
+            return None
+        if name not in self._adjoints:
+            free = self._grid.free[self.field_points]
+            self._adjoints[name] = FiredrakeAdjoint(
+                self._k, self._head, free, self._residual, self._functional(quantity), self.solver
+            )
+        # The engine holds one solution, which is all that its batches have as a rule.
+        solve = functools.lru_cache(1)(lambda sample: self._solve(fields[sample]))
+        outputs = self._joined([solve(sample) for sample in range(len(fields))])
+
+        def pull_back(weights: np.ndarray) -> np.ndarray:
+            gradients = np.zeros((*weights.shape[:2], len(self.nodes)))
+            for sample, own in enumerate(weights):
+                slope = _outer_slope(quantity, solve(sample)[name])
+                for j, by_cell in enumerate(self._adjoints[name](slope * own)):
+                    corners = self._cell_nodes[: len(by_cell)]
+                    np.add.at(gradients[sample, j], corners, by_cell[:, None] / corners.shape[1])
+            return gradients
+
+        return outputs, pull_back
 
     def close(self) -> None:
         """PETSc keeps its copies of a communicator until the last object on it is destroyed."""
@@ -94,6 +117,9 @@ class FiredrakeEngine:
         self._head.dat.data_wo[:] = self._lift.dat.data_ro + self._correction.dat.data_ro
         return {name: measure() for name, measure in self._measures.items()}
 
+    def _joined(self, samples: list[dict[str, Any]]) -> Outputs:
+        return {name: np.array([sample[name] for sample in samples]) for name in self._measures}
+
     def _nodal(self, values: np.ndarray) -> Any:
         function = fd.Function(self._head.function_space())
         function.dat.data_wo_with_halos[:] = values
@@ -103,37 +129,39 @@ class FiredrakeEngine:
         source = fd.Constant(self._problem.source or 0.0)
         return (source * test - self._k * fd.inner(fd.grad(head), fd.grad(test))) * fd.dx
 
+    def _functional(self, quantity: Quantity) -> Any:
+        """A quantity's form, before any root or logarithm; or a matrix on this rank's heads."""
+        match quantity:
+            case Outflow():
+                psi = self._nodal(outflow_weight(self._grid, self._position))
+                return self._residual(self._head, psi)
+            case FluxNorm():
+                return abs(self._k * self._head.dx(0)) * fd.dx
+            case PressureNorm():
+                return self._head**2 * fd.dx
+            case PressureAverages():
+                return average_matrix(self._grid, quantity)[:, self.field_points]
+
     def _measure(self, quantity: Quantity) -> Callable[[], Any]:
         match quantity:
-            case Outflow(logarithm):
-                psi = self._nodal(outflow_weight(self._grid, self._position))
-                outflow = get_assembler(self._residual(self._head, psi)).assemble
-                return (lambda: np.log(outflow())) if logarithm else outflow
-            case FluxNorm():
-                return get_assembler(abs(self._k * self._head.dx(0)) * fd.dx).assemble
             case PressureField():
                 return lambda: self._head.dat.data_ro.copy()
             case LogConductivityField():
                 return lambda: self._field[: len(self.field_points)]
-            case PressureNorm():
-                square = get_assembler(self._head**2 * fd.dx).assemble
-                return lambda: np.sqrt(square())
-            case PressureAverages(boxes, scalar):
-                parts = [self._owned(*average_weights(self._grid, *box)) for box in boxes]
+            case PressureAverages(scalar=scalar):
+                matrix, chosen = self._functional(quantity), 0 if scalar else slice(None)
+                return lambda: self._comm.allreduce((matrix @ self._head.dat.data_ro)[chosen])
+        assemble = get_assembler(self._functional(quantity)).assemble
+        if isinstance(quantity, PressureNorm):
+            return lambda: np.sqrt(assemble())
+        return (lambda: np.log(assemble())) if quantity == Outflow(logarithm=True) else assemble
 
-                def averages() -> np.ndarray:
-                    head = self._head.dat.data_ro
-                    mine = np.array([head[dofs] @ weights for dofs, weights in parts])
-                    return self._comm.allreduce(mine[0] if scalar else mine)
 
-                return averages
-
-    def _owned(self, nodes: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """This rank's part of a weighted sum over grid nodes."""
-        _, dofs, terms = np.intersect1d(
-            self.field_points, nodes, assume_unique=True, return_indices=True
-        )
-        return dofs, weights[terms]
+def _outer_slope(quantity: Quantity, value: Any) -> Any:
+    """Of a quantity as a function of its form, where it has this value."""
+    if isinstance(quantity, PressureNorm):
+        return 0.5 / value
+    return np.exp(-value) if quantity == Outflow(logarithm=True) else 1
 
 
 def _unit_box(dimension: int, cells: int, comm: MPI.Intracomm) -> Any:
