@@ -21,19 +21,31 @@ def box(tmp_path):
     sandbox.end_jobs()
 
 
+def public_data(name, contents):
+    variable = f"MLMC_HPC_{name.upper()}"
+    folder = Path(os.environ.get(variable, ROOT.parent / "shared/data" / name))
+    if not folder.is_dir():
+        pytest.skip(f"{variable} does not name the folder of {contents}")
+    return folder
+
+
 @pytest.fixture
 def boreholes():
     """The folder of GeoStat-DB's transmissivity tables, for tests marked `boreholes`."""
-    folder = Path(os.environ.get("MLMC_HPC_BOREHOLES", ROOT.parent / "shared/data/boreholes"))
-    if not folder.is_dir():
-        pytest.skip("MLMC_HPC_BOREHOLES does not name the folder of GeoStat-DB's tables")
-    return folder
+    return public_data("boreholes", "GeoStat-DB's tables")
+
+
+@pytest.fixture
+def aristoff_bangerth():
+    """The folder with z_hat.txt and testing/, of MCMC-Laplace in deal.II's code gallery."""
+    return public_data("aristoff_bangerth", "that benchmark's z_hat.txt and testing/")
 
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item):
     """A test that needs more than the basic install is selected by its marker, never skipped."""
     report = yield
-    if report.skipped and not item.get_closest_marker("boreholes"):
+    reads_data = item.get_closest_marker("boreholes") or "aristoff_bangerth" in item.fixturenames
+    if report.skipped and not reads_data:
         report.outcome, report.longrepr = "failed", f"a skip is a failure: {report.longrepr}"
     return report

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mlmc_hpc.errors import InputError
-from mlmc_hpc.fields.base import Sampler
+from mlmc_hpc.fields.base import Load, Sampler
 from mlmc_hpc.machine import firedrake
 from mlmc_hpc.parallel.world import World
 from mlmc_hpc.study.darcy.ground import Ground
@@ -67,6 +67,9 @@ class RandomField:
                 'sampler: "spde" on several ranks needs Firedrake\'s PETSc: make firedrake'
             )
         return self._medium.field.build(level, arrays, comm)
+
+    def _memory(self, load: Load) -> float:
+        return self._medium.field.memory(load)
 
     def _checked(self, level: int, points: Sequence[np.ndarray]) -> list[np.ndarray]:
         domain, d = self._ground.domain, self._ground.dimension

@@ -1,0 +1,1 @@
+"""A user's own variational problem, written with Firedrake. Only `model` imports without it."""

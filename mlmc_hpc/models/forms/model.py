@@ -1,0 +1,161 @@
+"""A user's mesh, form and quantities as a model."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
+
+import numpy as np
+
+from mlmc_hpc.errors import InputError, ModelError
+from mlmc_hpc.fields.base import Combined, Load, Points, Sampler
+from mlmc_hpc.machine import firedrake
+from mlmc_hpc.model import Level, Model
+from mlmc_hpc.models.darcy.model import pair
+from mlmc_hpc.models.forms.blame import Place
+from mlmc_hpc.models.forms.formula import Formulas, values_of
+from mlmc_hpc.models.forms.size import Size
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+
+@runtime_checkable
+class CoupledField(Protocol):
+    """What this needs of a `RandomField`."""
+
+    resolved_level: int
+
+    def build(self, level: int, points: Points, comm: Intracomm | None) -> Sampler: ...
+
+    def _memory(self, load: Load) -> float: ...
+
+
+class FiredrakeModel(Model):
+    """A variational problem with random coefficients. Every rank of the job must make it.
+
+    mesh               `mesh(level, comm)` gives a Firedrake mesh on `comm`
+    problem            `problem(level, mesh, **coefficients)` gets each coefficient as a cell-wise
+                       Function. It returns what `firedrake.solve` takes, which is the equation, the
+                       solution and the boundary conditions, and then the quantities by name: each
+                       an integral, a pair (expression, points) or a function without arguments.
+                       A fifth value `steps(solve)` is called in place of the one solve.
+    coefficients       by name: a `RandomField`, or a function of xi (batch, inputs) and the cells'
+                       centres (cells, d) that gives (batch, cells) or (batch, 1)
+    inputs             the number of standard normals that those functions share
+    solver_parameters  Firedrake's, on top of GMRES with AMG
+    batch_limit        the most unknowns of a level that is solved in batches
+
+    `levels`, `work` and `refinement` are those of `FunctionModel`.
+    """
+
+    parallel = True
+
+    def __init__(
+        self,
+        mesh: Callable[[int, Intracomm], Any],
+        problem: Callable[..., tuple[Any, ...]],
+        coefficients: Mapping[str, CoupledField | Callable[[np.ndarray, np.ndarray], np.ndarray]],
+        *,
+        inputs: int | None = None,
+        levels: int | None = None,
+        work: Callable[[int], float] | None = None,
+        refinement: float = 2,
+        solver_parameters: Mapping[str, Any] | None = None,
+        batch_limit: int | None = None,
+    ) -> None:
+        functions: dict[str, object] = {"mesh": mesh, "problem": problem, "work": work}
+        for name, function in functions.items():
+            if not callable(function) and (function is not None or name != "work"):
+                raise InputError(f"{name}: must be a function, not {function!r}")
+        if not (isinstance(coefficients, Mapping) and coefficients):
+            raise InputError("coefficients: must be a dict, such as {'k': RandomField(...)}")
+        self._fields = {n: e for n, e in coefficients.items() if isinstance(e, CoupledField)}
+        self._formulas: dict[str, Place] = {}
+        for name, each in coefficients.items():
+            if callable(each):
+                self._formulas[name] = Place(each)
+            elif name not in self._fields:
+                raise InputError(f"coefficients: {name!r} must be a RandomField or a function")
+        if bool(self._formulas) != (inputs is not None):
+            raise InputError("inputs: give it if a coefficient is a function, and only then")
+        self._inputs = _whole("inputs", inputs, 1) or 0
+        self.levels = _whole("levels", levels, 1)
+        batch_limit = _whole("batch_limit", batch_limit, 0)
+        if not (isinstance(refinement, int | float) and 1 < refinement < math.inf):
+            raise InputError(f"refinement: must be a number above 1, not {refinement!r}")
+        if not isinstance(solver_parameters or {}, Mapping):
+            raise InputError("solver_parameters: must be a dict of PETSc's options")
+        self.refinement, self._work = float(refinement), work
+        self._parameters = solver_parameters or {}
+        resolved = max((each.resolved_level for each in self._fields.values()), default=0)
+        self.resolved_level = min(resolved, self.levels - 1) if self.levels else resolved
+
+        if not firedrake.is_installed():
+            raise InputError(
+                "FiredrakeModel: this Python has no Firedrake. Run 'make firedrake' and source "
+                "its env.sh."
+            )
+        self._alone = firedrake.load().COMM_SELF
+        from mlmc_hpc.models.forms.problem import Definition, Problem
+
+        self._definition = Definition(Place(mesh), Place(problem), [*self._formulas, *self._fields])
+        # Now, while all ranks are here: later a mesh on COMM_WORLD would hang instead of failing.
+        coarsest = Problem(self._definition, 0, self._alone)
+        coarsest.check()
+        for place in self._formulas.values():
+            _try_out(place, self._inputs, coarsest.centres)
+        self._size = Size.of(coarsest, self.refinement, batch_limit)
+
+    def build(self, level: int, comm: Intracomm | None) -> Level:
+        from mlmc_hpc.models.forms.level import FormLevel
+        from mlmc_hpc.models.forms.problem import Problem
+
+        problems = [Problem(self._definition, n, comm or self._alone) for n in pair(level)]
+        points = [each.centres for each in problems]
+        fields = {name: each.build(level, points, comm) for name, each in self._fields.items()}
+        formulas = [Formulas([*self._formulas.values()], self._inputs, points)]
+        parts = [*formulas * bool(self._formulas), *fields.values()]
+        sampler = Combined(parts, [_Joined()] * len(problems))
+        facts = {name: dict(each.facts) for name, each in fields.items() if each.facts}
+        return FormLevel(problems, sampler, facts, self._parameters, self._size.batch_limit)
+
+    def work(self, level: int) -> float:
+        return (self._work or self._size.work)(level)
+
+    def memory(self, level: int, ranks: int) -> float:
+        load = Load(level, self._size.cells(level), ranks, self._size.batch(level, ranks))
+        fields = sum(each._memory(load) for each in self._fields.values())
+        return fields + sum(self._size.memory(n, ranks) for n in pair(level))
+
+    def preferred_ranks(self, level: int) -> int:
+        return self._size.preferred_ranks(level)
+
+
+class _Joined:
+    """From the samplers' values to a problem's k."""
+
+    def __call__(self, *values: np.ndarray) -> np.ndarray:
+        return np.hstack([*values, np.ones((len(values[0]), 1))])
+
+    def pull_back(self, values: Sequence[np.ndarray], gradients: np.ndarray) -> list[np.ndarray]:
+        return np.split(gradients, np.cumsum([each.shape[1] for each in values]), axis=2)[:-1]
+
+
+def _try_out(place: Place, inputs: int, centres: np.ndarray) -> None:
+    xi = np.zeros((3 - len(centres) % 2, inputs))  # never as many samples as cells
+    place.call(xi.copy(), centres.copy())
+    try:
+        values_of(place, xi, centres)
+    except ModelError as error:
+        raise InputError(str(error)) from None
+
+
+def _whole(name: str, value: Any, least: int) -> int | None:
+    if value is None:
+        return None
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name}: must be a whole number of at least {least}, not {value!r}")
+    return int(value)

@@ -1,0 +1,117 @@
+"""Any problem, one sample at a time: Firedrake assembles, and PETSc solves on the group."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from petsctools import flatten_parameters  # type: ignore[import-not-found]
+
+from mlmc_hpc.model import Outputs
+from mlmc_hpc.models.forms.blame import Place
+from mlmc_hpc.models.forms.problem import Problem
+from mlmc_hpc.solvers.petsc import default_options
+
+# The form need not be symmetric or definite. Where AMG suits it badly, the preconditioned residual
+# of plain GMRES would pass a wrong answer; this one tests the true residual.
+_KRYLOV = {"ksp_type": "fgmres", "ksp_gmres_restart": 100}
+# No one AMG suits a mixed space.
+_DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+_NEWTON: dict[str, Any] = {
+    "snes_type": "newtonls",
+    "snes_rtol": 1e-10,
+    "snes_stol": 1e-10,
+    "snes_atol": 0,
+}
+
+
+class NewtonEngine:
+    """Each sample begins from the Function `start`. `reason` says why it is not batched."""
+
+    batch = 1
+
+    def __init__(
+        self, problem: Problem, start: Any, parameters: Mapping[str, Any], reason: str
+    ) -> None:
+        self._problem, self._chosen = problem, flatten_parameters(dict(parameters))
+        self._start, self._reason = start, reason
+        self._unused: list[str] | None = None
+        modes = _rigid_motions(problem)
+        amg = {"pc_type": "gamg"} if modes else {}
+        options: dict[str, Any] = {**default_options(problem.dimension, amg | self._chosen)}
+        options |= _DIRECT if problem.is_mixed and "pc_type" not in self._chosen else _KRYLOV
+        options |= {"snes_type": "ksponly"} if problem.is_linear else _NEWTON
+        with problem.place.blamed("PETSc's solver cannot be made for it and its solver_parameters"):
+            self._solver = fd.NonlinearVariationalSolver(
+                fd.NonlinearVariationalProblem(
+                    problem.residual, problem.solution, problem.conditions, problem.jacobian
+                ),
+                solver_parameters={"mat_type": "aij", **options, **self._chosen},
+                near_nullspace=modes,
+            )
+        # PETSc holds the interpreter lock; a call into Python lets the coordinator's thread run.
+        self._solver.snes.ksp.setMonitor(lambda *_: None)
+
+    def __call__(self, k: np.ndarray) -> Outputs:
+        rows = [self._sample(each) for each in k]
+        return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+    @property
+    def facts(self) -> dict[str, str | float]:
+        ksp = self._solver.snes.ksp
+        solver = f"{ksp.getType()} + {ksp.getPC().getType()}"
+        solver = solver if self._problem.is_linear else f"{self._solver.snes.getType()} + {solver}"
+        facts = {"solver": f"petsc: {solver}", "not_batched_since": self._reason}
+        if self._unused:
+            facts["warning"] = (
+                f"{solver} does not read solver_parameters {', '.join(self._unused)}."
+            )
+        return {**facts}
+
+    def require_no_memory(self, k: np.ndarray) -> None:
+        """`steps` changes Functions and Constants that only the user can put back."""
+        first, second = self._sample(k), self._sample(k)
+        for name in first:
+            size = np.max(np.abs(first[name]))
+            if np.max(np.abs(first[name] - second[name])) > 1e-6 * size:
+                raise Place(self._problem.steps, ()).mistake(
+                    f"one sample gave two values of {name!r}. Only the solution is put back "
+                    "between samples: begin by setting all else that the steps change."
+                )
+
+    def _sample(self, k: np.ndarray) -> dict[str, np.ndarray]:
+        problem = self._problem
+        # Firedrake does this only after a solve that succeeds.
+        fd.PETSc.garbage_cleanup(problem.mesh.comm)
+        problem.set(k)
+        self._start.dat.copy(problem.solution.dat)
+        if problem.steps:
+            problem.steps(self._solve)
+        else:
+            self._solve()
+        return {name: np.array(each()) for name, each in problem.quantities.items()}
+
+    def _solve(self) -> None:
+        self._solver.solve()
+        if self._unused is None:
+            self._unused = sorted(self._chosen.keys() - self._solver._used_options)
+
+
+def _rigid_motions(problem: Problem) -> Any:
+    """Of a displacement. They are what AMG's coarse levels must represent in elasticity."""
+    space, d = problem.space, problem.dimension
+    if problem.is_mixed or d == 1 or space.value_shape != (d,) or space.block_size != d:
+        return None
+    x = fd.Function(space).interpolate(fd.SpatialCoordinate(problem.mesh)).dat.data_ro
+    planes = list(itertools.combinations(range(d), 2))
+    modes = [fd.Function(space) for _ in range(d + len(planes))]
+    for axis in range(d):
+        modes[axis].dat.data_wo[:, axis] = 1
+    for mode, (a, b) in zip(modes[d:], planes, strict=True):
+        mode.dat.data_wo[:, [a, b]] = x[:, [b, a]] * [-1, 1]
+    basis = fd.VectorSpaceBasis(modes)
+    basis.orthonormalize()
+    return basis

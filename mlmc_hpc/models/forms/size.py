@@ -1,0 +1,79 @@
+"""The time and memory of every level, foreseen from level 0. Neither depends on the machine."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, NamedTuple, Self
+
+from mlmc_hpc.solvers.lanes import LANES
+
+if TYPE_CHECKING:
+    from mlmc_hpc.models.forms.problem import Problem
+
+# By the dimension of the cells. Beyond, a factor takes over a GiB, or in three dimensions too long.
+_BATCH_LIMITS = {1: 300_000, 2: 300_000, 3: 15_000}
+_UNKNOWNS_PER_RANK = 250_000
+_NEWTON_STEPS = 4
+
+
+class Size(NamedTuple):
+    dimension: int
+    refinement: float
+    first_cells: int
+    first_unknowns: int
+    per_cell: int  # the rows of an element matrix
+    is_linear: bool
+    takes_steps: bool
+    batch_limit: int
+    may_be_batched: bool
+
+    @classmethod
+    def of(cls, problem: Problem, refinement: float, batch_limit: int | None) -> Self:
+        d = problem.mesh.topological_dimension
+        return cls(
+            d,
+            refinement,
+            problem.by_cell.dim(),
+            problem.space.dim(),
+            sum(each.finat_element.space_dimension() for each in problem.space),
+            problem.is_linear,
+            bool(problem.steps),
+            _BATCH_LIMITS[d] if batch_limit is None else batch_limit,
+            not problem.obstacle(),
+        )
+
+    def cells(self, level: int) -> float:
+        return self.first_cells * self.refinement ** (self.dimension * level)
+
+    def unknowns(self, level: int) -> float:
+        """Exact for P1 on a cube, where much of level 0 is boundary."""
+        side = max(self.first_unknowns ** (1 / self.dimension) - 1, 1)
+        return (side * self.refinement**level + 1) ** self.dimension
+
+    def batch(self, level: int, ranks: int) -> int:
+        return LANES if self._is_batched(level, ranks) else 1
+
+    def preferred_ranks(self, level: int) -> int:
+        return max(int(self.unknowns(level)) // _UNKNOWNS_PER_RANK, 1)
+
+    def work(self, level: int) -> float:
+        """Roughly microseconds on one rank."""
+        unknowns, entries = self.unknowns(level), self.cells(level) * self.per_cell**2
+        if self._is_batched(level, 1):
+            return 0.002 * entries + 1e-4 * self._factor_entries(level) ** 2 / unknowns
+        solves = 1 if self.is_linear else _NEWTON_STEPS
+        steps = self.refinement**level if self.takes_steps else 1
+        return steps * solves * (2000 + 0.05 * entries + 2 * unknowns)
+
+    def memory(self, level: int, ranks: int) -> float:
+        cells, entries = self.cells(level), self.cells(level) * self.per_cell**2
+        if self._is_batched(level, ranks):
+            return 1000 * cells + 150 * entries + 120 * self._factor_entries(level)
+        return (1000 * cells + 20 * entries) / ranks
+
+    def _is_batched(self, level: int, ranks: int) -> bool:
+        return self.may_be_batched and ranks == 1 and self.unknowns(level) <= self.batch_limit
+
+    def _factor_entries(self, level: int) -> float:
+        size = self.unknowns(level)
+        return size * {1: 2, 2: 2.5 * math.log2(size), 3: 12 * size ** (1 / 3)}[self.dimension]
