@@ -36,7 +36,7 @@ class Survey:
                 self.variances[row] = self.variances[row - 1]
         self.errors = np.sqrt(self.variances / self.counts[:, None])
 
-        self._tails = Tails(rows, self.counts, self.weights != 0)
+        self._tails = Tails(rows, self.counts, self.weights != 0, evidence.scatter_is_known)
         resolved = self.scatters > _ROUNDING**2 * (self.means[0] ** 2 + self.scatters[0])
         scatters = np.where(resolved, self.scatters, 0)
         self.beta = fit_beta(scatters[1:], self._tails.effective_counts[1:], self._m)

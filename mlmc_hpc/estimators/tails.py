@@ -6,12 +6,18 @@ from mlmc_hpc.statistics.evidence import Spread
 
 PRIOR_SAMPLES = 16  # the weight of a variance extrapolated from the level below
 SAMPLES_PER_KURTOSIS = 10  # that it takes to see one
-TAIL_EVENTS = 2  # whose variance no quasi-Monte Carlo rule removes
+# What quasi-Monte Carlo allows for the tail that all of its randomisations may have missed: so many
+# events of the size seen so far, or where no size is known, a factor on the variance.
+TAIL_EVENTS, TAIL_FACTOR = 5, 2
 
 
 class Tails:
-    def __init__(self, rows: Spread, counts: np.ndarray, used: np.ndarray) -> None:
+    def __init__(
+        self, rows: Spread, counts: np.ndarray, used: np.ndarray, scatter_is_known: np.ndarray
+    ) -> None:
         self._rows, self._counts, self._used = rows, counts[:, None], used
+        # A field has no kurtosis, so its tail may be heavy too.
+        self._unsized = ~scatter_is_known & ~(rows.kurtosis[0] <= 3)
         # N samples cannot show a kurtosis above N, so few inherit that of the level below.
         kurtoses = np.fmax(np.minimum(rows.kurtosis, self._counts), 3)
         for row in range(1, len(counts)):
@@ -34,8 +40,7 @@ class Tails:
         """Each is raised by its own standard error, and towards `ratio` times the one below."""
         rows = self._rows
         variances = self._lifted(rows.variance * (1 + np.sqrt(2 / rows.dof)), ratio)
-        tail = self._lifted(rows.scatter.copy(), ratio) * np.minimum(TAIL_EVENTS * self._excess, 1)
-        return np.where(tail > variances, tail, variances)
+        return self._with_missed_tail(variances, self._lifted(rows.scatter.copy(), ratio))
 
     def unseen_jumps(self, ratio: np.ndarray) -> np.ndarray:
         """N differences that are all zero, as of an indicator, may hide a jump once in N.
@@ -50,6 +55,17 @@ class Tails:
             below = np.fmax(floors[row - 1], rows.scatter[row - 1])
             floors[row] = np.minimum(floors[row], below * np.maximum(ratio, 0.5))
         return floors
+
+    def _with_missed_tail(self, variances: np.ndarray, scatters: np.ndarray) -> np.ndarray:
+        """A rule removes the variance of the bulk, and leaves that of its few outermost points.
+
+        The randomisations are then as skewed at any count. If all miss the far tail, both their
+        mean and their spread are low, and the run would stop just then. So events of the square
+        m₄ / m₂ come on top of what they show, up to the variance of random points.
+        """
+        guarded = np.minimum(variances + TAIL_EVENTS * self._excess * scatters, scatters)
+        guarded = np.where(self._unsized, TAIL_FACTOR * variances, guarded)
+        return np.where(guarded > variances, guarded, variances)
 
     def _lifted(self, variances: np.ndarray, ratio: np.ndarray) -> np.ndarray:
         trust = PRIOR_SAMPLES / (PRIOR_SAMPLES + self.effective_counts)

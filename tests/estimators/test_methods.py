@@ -162,6 +162,22 @@ def test_the_error_of_quasi_monte_carlo_falls_nearly_like_one_over_n(points):
     assert all(abs(each.mean - 1) < 4.5 * each.std_error for each in found)
 
 
+@pytest.mark.parametrize(
+    ("name", "truth"), [("heavy", np.exp(1.25**2 / 2)), ("variance", stats.lognorm(0.5).var())]
+)
+def test_quasi_monte_carlo_allows_for_a_tail_that_all_randomisations_miss(name, truth):
+    """Each input is scrambled on its own, so one run holds a thousand experiments."""
+
+    def lognormal(level, xi):
+        return {"heavy": np.exp(1.25 * xi), "light": np.exp(xi / 2)}
+
+    statistics = {"variance": {"kind": "variance", "of": "light"}}
+    keys = {"method": "qmc", "points": "sobol", "samples": 1024, "statistics": statistics}
+    found = mh.estimate(model(lognormal, inputs=1000, levels=1), **keys)[name]
+    covered = np.mean(abs(found.mean - truth) <= found.error_bound)
+    assert covered >= 0.95 - 3 * np.sqrt(0.95 * 0.05 / 1000)
+
+
 def test_extrapolation_removes_the_leading_bias_and_estimates_what_is_left():
     def two_terms(level, xi):
         return {"q": 1e-6 * xi[:, 0] + 0.5**level + 0.25**level}
