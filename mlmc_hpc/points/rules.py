@@ -8,10 +8,11 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from mlmc_hpc.machine.jit import kernel
 from mlmc_hpc.noise import random_words
 
 DIMENSION = 1024
-_SOBOL_BITS = 30
+_MOST_BITS, _SOBOL_BITS = 20, 30  # of a point's number, and of its coordinates
 _SCRAMBLES = 2**62  # where the seeds of scrambles start in a term's stream of words
 
 
@@ -36,7 +37,7 @@ class Rule(Protocol):
 
 def _affordable_bits(dimension: int) -> int:
     """Making a rule takes points × dimension steps, which this keeps to a second or two."""
-    return min(26 - (dimension - 1).bit_length(), 20)
+    return min(26 - (dimension - 1).bit_length(), _MOST_BITS)
 
 
 @dataclass(frozen=True)
@@ -91,25 +92,49 @@ class Sobol:
 
 
 class _Scramble:
-    """SciPy reaches a point only by passing all before it, so its direction numbers are kept."""
+    """SciPy's random lower triangular matrices of bits, one per input, from the same draws.
+
+    SciPy multiplies them out bit by bit and for all 2³⁰ points, which takes far longer than a run
+    on coarse levels does. Here their columns are words, and a direction is made when it is needed.
+    """
 
     def __init__(self, dimension: int, seed: int) -> None:
-        from scipy.stats import qmc
-
-        self._engine = qmc.Sobol(dimension, bits=_SOBOL_BITS, seed=np.random.default_rng(seed))
+        (generator,) = np.random.PCG64(seed).spawn(1)
+        shift = dimension * _SOBOL_BITS  # the draws for SciPy's own, which come first
+        draws = generator.random_raw(shift * (1 + _SOBOL_BITS) // 2).view(np.uint32)[shift:]
+        self._columns = _packed_columns(draws.reshape(dimension, _SOBOL_BITS, _SOBOL_BITS))
         self._directions: list[np.ndarray] = []
-        self._last = self._engine.random(1)
 
     def direction(self, bit: int) -> np.ndarray:
-        """In Gray code order, it is all that points 2^bit − 1 and 2^bit differ by."""
-        engine = self._engine
         while (known := len(self._directions)) <= bit:
-            if (gap := 2**known - engine.num_generated) > 0:
-                self._last = engine.fast_forward(gap - 1).random(1)
-            before, self._last = self._last, engine.random(1)
-            words = (np.vstack([before, self._last]) * 2**_SOBOL_BITS).astype(np.uint64)
-            self._directions.append((words[0] ^ words[1]) << np.uint64(64 - _SOBOL_BITS))
+            digits = _plain_direction(self._columns.shape[1], known)
+            self._directions.append(np.bitwise_xor.reduce(self._columns[: known + 1] * digits))
         return self._directions[bit]
+
+
+@kernel
+def _packed_columns(draws: np.ndarray) -> np.ndarray:
+    """[column, input], from the top bits of [input, row, column]. The diagonal is 1."""
+    columns = np.empty((_MOST_BITS, len(draws)), np.uint64)
+    for j in range(len(draws)):
+        for column in range(_MOST_BITS):
+            word = 1
+            for row in range(column + 1, _SOBOL_BITS):
+                word = 2 * word + (draws[j, row, column] >> 31)
+            columns[column, j] = np.uint64(word) << np.uint64(64 - _SOBOL_BITS)
+    return columns
+
+
+@functools.lru_cache(maxsize=256)
+def _plain_direction(dimension: int, bit: int) -> np.ndarray:
+    """Its binary digits, [digit, input]: all that points 2^bit − 1 and 2^bit differ by."""
+    from scipy.stats import qmc
+
+    engine = qmc.Sobol(dimension, scramble=False, bits=_SOBOL_BITS)
+    if bit:
+        engine.fast_forward(2**bit - 1)
+    before, after = (engine.random(2) * 2 ** (bit + 1)).astype(int)
+    return (before ^ after) >> np.arange(bit, -1, -1)[:, None] & 1 > 0
 
 
 @functools.lru_cache(maxsize=512)

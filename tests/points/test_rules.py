@@ -6,10 +6,10 @@ from scipy.special import ndtr
 from scipy.stats import qmc
 
 import mlmc_hpc as mh
-from mlmc_hpc.noise import sample_inputs
+from mlmc_hpc.noise import random_words, sample_inputs
 from mlmc_hpc.points.cbc import generating_vector
 from mlmc_hpc.points.inputs import Inputs, Points
-from mlmc_hpc.points.rules import Lattice, Sobol
+from mlmc_hpc.points.rules import Lattice, Scrambles, Sobol
 from mlmc_hpc.points.vector_file import read_vector
 
 SHIFTS = 4
@@ -69,6 +69,17 @@ def test_sobol_points_are_a_net_with_the_discrepancy_of_scipys():
         assert len({(int(16 * x), int(16 * y)) for x, y in points[:, :2]}) == 256
     theirs = [qmc.discrepancy(qmc.Sobol(5, seed=seed).random(256)) for seed in range(8)]
     assert np.mean([*map(qmc.discrepancy, ours)]) == pytest.approx(np.mean(theirs), rel=0.2)
+
+
+@pytest.mark.parametrize(("dimension", "count"), [(3, 2**13), (200, 64)])
+def test_sobol_points_are_scipys_to_the_bit_but_for_their_shift(dimension, count):
+    """A run file holds only sums, so the points that extend it must never change."""
+    (word,) = random_words(7, -2, 2**62 + 5, 2**62 + 6)
+    engine = qmc.Sobol(dimension, seed=np.random.default_rng(int(word)))
+    theirs = (engine.random(count) * 2**30).astype(np.uint64) << np.uint64(34)
+    numbers, shifts = np.arange(count), np.tile(theirs[0], (count, 1))
+    ours = Sobol().points(numbers ^ numbers >> 1, shifts, Scrambles(7, -2, np.full(count, 5)))
+    np.testing.assert_array_equal(ours, theirs)
 
 
 @pytest.mark.parametrize("rule", RULES.values(), ids=RULES)
