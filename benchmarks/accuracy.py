@@ -1,6 +1,7 @@
 """The true error and the coverage of adaptive runs over many seeds, on problems with known answers.
 
-Arguments: the parts to run (methods, options, statistics, fields, case2), and --seeds.
+Arguments: the parts to run (methods, options, statistics, fields, case2), and --seeds. Develop with
+another --first-seed, so that no estimator is fitted to the seeds that judge it.
 """
 
 import argparse
@@ -58,12 +59,12 @@ def distance(points: np.ndarray, values: np.ndarray, truth: Any, norm: str) -> f
     return np.sqrt(np.mean(error**2) + (norm == "h1") * np.mean((np.diff(error) / x[1]) ** 2))
 
 
-def experiment(problem: known_answers.Problem, keys: dict[str, Any], seeds: int) -> Outcome:
+def experiment(problem: known_answers.Problem, keys: dict[str, Any], seeds: range) -> Outcome:
     model, name, truth, tolerance, statistic, _, norm = problem
     # A bound at 95% is about twice a root mean square error.
     wanted = {name: tolerance * (2 if "confidence" in keys else 1)}
     rows, work, alarms = [], [], []
-    for seed in range(seeds):
+    for seed in seeds:
         with warnings.catch_warnings(action="ignore"):
             run = mh.estimate(
                 model,
@@ -88,13 +89,13 @@ def experiment(problem: known_answers.Problem, keys: dict[str, Any], seeds: int)
     rmse, covered = np.sqrt(np.mean(errors[:, worst] ** 2)), (abs(errors) <= bounds).mean(axis=0)
     return Outcome(
         rmse,
-        np.std(errors[:, worst] ** 2) / seeds**0.5 / (2 * rmse),
+        np.std(errors[:, worst] ** 2) / len(seeds) ** 0.5 / (2 * rmse),
         covered.min(),
         abs(errors[:, worst].mean()),
         *(np.sqrt(np.mean(each[:, worst] ** 2)) for each in (biases, std_errors)),
         np.mean(work),
         np.mean(alarms),
-        seeds,
+        len(seeds),
     )
 
 
@@ -114,8 +115,9 @@ def problems() -> dict[str, known_answers.Problem]:
     return {name: each for chosen, _, _ in parts().values() for name, each in chosen.items()}
 
 
-def row(name: str, method: str, seeds: int) -> list[object]:
-    found = experiment(problems()[name], (METHODS | OPTIONS)[method], seeds)
+def row(name: str, method: str, seeds: int, first_seed: int = 0) -> list[object]:
+    keys = (METHODS | OPTIONS)[method]
+    found = experiment(problems()[name], keys, range(first_seed, first_seed + seeds))
     shares = (found.bias, found.stated_bias, found.stated_std_error)
     return [
         *(name, method, seeds, f"{found.rmse:.2f} +/- {found.uncertainty:.2f}"),
@@ -128,6 +130,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts()))
     parser.add_argument("--seeds", type=int)
+    parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--processes", type=int)
     options = parser.parse_args()
     header = ["problem", "method", "seeds", "RMSE / tolerance", "covered", "bias", "stated bias"]
@@ -135,8 +138,9 @@ def main() -> None:
     with ProcessPoolExecutor(options.processes) as pool:
         tables = [
             [
-                pool.submit(row, name, method, options.seeds or (most if problem.cheap else SEEDS))
+                pool.submit(row, name, method, seeds, options.first_seed)
                 for name, problem in chosen.items()
+                for seeds in [options.seeds or (most if problem.cheap else SEEDS)]
             ]
             for chosen, methods, most in map(parts().__getitem__, options.parts)
             for method in methods

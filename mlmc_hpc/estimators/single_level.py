@@ -87,6 +87,8 @@ class SingleLevel(Method):
             if accuracy.passes(bias).all():
                 added = counts[0] - _samples_alone(survey, level)
                 options.append((added * survey.cost_alone(level), level, counts))
+                if level > survey.finest and options[-1][0] > 2 * min(o[0] for o in options):
+                    break  # the cost only rises from here on
         return min(options, key=lambda option: option[:2])[1:] if options else (level, counts)
 
     def _need(self, survey: Survey, level: int, budget: np.ndarray) -> Need:

@@ -4,6 +4,7 @@ Smoothing the indicator keeps the variance of a level difference small. The widt
 whose bias is under half of the standard error, so it shrinks as samples are added.
 """
 
+import functools
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -56,7 +57,7 @@ class Distribution:
         """An error of the distribution function, over its slope across that error's width."""
         p = probabilities.ravel()
         for width in WIDTHS:
-            function = _monotone(self._masses @ smoothed_steps(_FINE_POINTS, width))
+            function = _monotone(self._masses @ _fine_steps(width))
             z = np.interp(p, function, _FINE_POINTS)
             weights = smoothed_steps(z, width)
             error = self._estimate(weights)[1]
@@ -137,6 +138,11 @@ class Distribution:
         ]
         value = np.sum([weight * mean for weight, mean, _ in parts], axis=0)
         return value, np.sqrt(np.sum([weight**2 * v for weight, _, v in parts], axis=0))
+
+
+@functools.cache
+def _fine_steps(width: float) -> np.ndarray:
+    return smoothed_steps(_FINE_POINTS, width)
 
 
 def _monotone(values: np.ndarray) -> np.ndarray:
