@@ -1,11 +1,12 @@
 PYTHON ?= python3
+PYTHONS ?= $(PYTHON)
 PREFIX ?= $(HOME)/.cache/mlmc-hpc/firedrake
 
 VENV := .venv/.installed
 IN_VENV := PATH="$(CURDIR)/.venv/bin:$$PATH"
 IN_STACK := . "$(PREFIX)/env.sh" &&
 
-.PHONY: demo test test-long test-slurm lint firedrake test-firedrake
+.PHONY: demo test test-long test-slurm test-package lint firedrake test-firedrake
 
 demo: $(VENV)
 	rm -f demo.h5
@@ -21,6 +22,10 @@ test-long: $(VENV)
 test-slurm: $(VENV)
 	tests/slurm/install.sh
 	$(IN_VENV) pytest -m slurm
+
+# Installs into new environments, one for each of PYTHONS="python3.11 python3.12 python3.13".
+test-package:
+	tests/package/check.sh $(PYTHONS)
 
 lint: $(VENV)
 	$(IN_VENV) ruff check .

@@ -1,0 +1,55 @@
+name: checks
+
+on:
+  push:
+    branches: [main]
+  pull_request:
+
+permissions:
+  contents: read
+
+jobs:
+  wheels:
+    name: make ${{ matrix.target }} on Python ${{ matrix.python }}
+    runs-on: ubuntu-24.04
+    timeout-minutes: 45
+    strategy:
+      fail-fast: false
+      matrix:
+        python: ["3.11", "3.12", "3.13"]
+        target: [test, test-package]
+        include:
+          - { python: "3.11", target: lint }
+          - { python: "3.11", target: test-long }
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: ${{ matrix.python }}
+          cache: pip
+      - name: Allow the user namespace in which a test fills a small disk
+        if: matrix.target == 'test-long'
+        run: sudo sysctl -w kernel.apparmor_restrict_unprivileged_userns=0
+      - run: make ${{ matrix.target }}
+
+  # These targets install Debian's packages, as root.
+  debian:
+    name: make ${{ matrix.target }} on Debian 12
+    runs-on: ubuntu-24.04
+    container:
+      image: debian:12
+      options: --init --shm-size 2g
+    timeout-minutes: 120
+    strategy:
+      fail-fast: false
+      matrix:
+        target: [test-slurm, test-firedrake]
+    steps:
+      - run: apt-get update && apt-get install -y --no-install-recommends ca-certificates git make procps python3-venv
+      - uses: actions/checkout@v4
+      - uses: actions/cache@v4
+        if: matrix.target == 'test-firedrake'
+        with:
+          path: ~/.cache/mlmc-hpc/firedrake
+          key: firedrake-debian-12-${{ hashFiles('containers/install-firedrake.sh') }}
+      - run: make ${{ matrix.target }}

@@ -1,0 +1,63 @@
+#!/usr/bin/env bash
+# Installs the package as a user would, from a wheel and from a git URL, and runs the main job
+# outside the checkout: without any MPI library, and then under the mpiexec of the extra.
+#
+#     check.sh PYTHON...
+#
+# The wheel holds the working tree, and the git URL names the last commit.
+set -euo pipefail
+(($#)) || { echo "usage: check.sh PYTHON..." >&2; exit 2; }
+
+root=$(cd "$(dirname "$0")/../.." && pwd)
+scratch=$(mktemp -d)
+trap 'rm -rf "$scratch"' EXIT
+unset PYTHONPATH PYTHONDONTWRITEBYTECODE
+
+# From a copy, since setuptools would ship whatever an earlier build left in build/.
+build_wheel() {
+  mkdir "$scratch/source"
+  git -C "$root" ls-files -z --cached --others --exclude-standard |
+    tar -C "$root" --null --files-from - --ignore-failed-read -c | tar -C "$scratch/source" -x
+  python -m pip wheel --quiet --no-deps --wheel-dir "$scratch" "$scratch/source"
+  python "$root/tests/package/verify.py" wheel "$scratch"/*.whl "$scratch/source"
+}
+
+install() {
+  python -m pip install --quiet --no-compile "$1"
+}
+
+run_main_job() {
+  local url=$1
+  cd "$(mktemp -d "$scratch/job.XXXXXX")"
+  cp "$root/drivers/case1.toml" .
+
+  install "mlmc-hpc @ $url"
+  (
+    export MPI4PY_LIBMPI=$scratch/no-such-library # hides the machine's own MPI, if it has one
+    if python -c 'from mpi4py import MPI' 2>/dev/null; then
+      echo "an MPI library can still be loaded" >&2
+      exit 1
+    fi
+    timeout 1200 mlmc-hpc run case1.toml --output serial.h5 --json >serial.json
+  )
+  install "mlmc-hpc[mpich] @ $url"
+  timeout 1200 "$VIRTUAL_ENV/bin/mpiexec" -n 2 \
+    mlmc-hpc run case1.toml --output parallel.h5 --json >parallel.json
+  python "$root/tests/package/verify.py" results serial.json parallel.json
+  python -m pip uninstall --quiet --yes mlmc-hpc mpich
+}
+
+for python in "$@"; do
+  "$python" -m venv --clear "$scratch/venv"
+  (
+    # shellcheck source=/dev/null
+    . "$scratch/venv/bin/activate"
+    export XDG_CACHE_HOME=$scratch/cache
+    [[ -d $scratch/source ]] || build_wheel
+    wheel=$(echo "$scratch"/*.whl)
+    for url in "file://$wheel" "git+file://${root// /%20}@$(git -C "$root" rev-parse HEAD)"; do
+      echo "== $(python --version), from $url"
+      run_main_job "$url"
+    done
+  )
+done
