@@ -10,12 +10,15 @@ if TYPE_CHECKING:
     from mlmc_hpc.api import estimate
     from mlmc_hpc.errors import InputError, RunError
     from mlmc_hpc.model import Level, Model
+    from mlmc_hpc.models.executable import ExecutableModel
     from mlmc_hpc.models.function import FunctionModel
+    from mlmc_hpc.models.umbridge import UMBridgeModel
     from mlmc_hpc.runs.result import Result
     from mlmc_hpc.study.random_field import RandomField
 
 __version__ = "0.1.0"
 __all__ = [
+    "ExecutableModel",
     "FunctionModel",
     "InputError",
     "Level",
@@ -23,10 +26,12 @@ __all__ = [
     "RandomField",
     "Result",
     "RunError",
+    "UMBridgeModel",
     "estimate",
 ]
 
 _HOMES = {
+    "ExecutableModel": "models.executable",
     "FunctionModel": "models.function",
     "InputError": "errors",
     "Level": "model",
@@ -34,6 +39,7 @@ _HOMES = {
     "RandomField": "study.random_field",
     "Result": "runs.result",
     "RunError": "errors",
+    "UMBridgeModel": "models.umbridge",
     "estimate": "api",
 }
 

@@ -1,7 +1,9 @@
 """The errors that users are meant to see, and the exit statuses."""
 
+import difflib
 import os
 import traceback
+from collections.abc import Iterable
 
 DONE, FAILED, BAD_INPUT, NOT_CONVERGED, STOPPED = 0, 1, 2, 3, 75
 
@@ -24,6 +26,10 @@ class ModelError(RunError):
     """A model broke its contract, as by returning outputs of the wrong shape."""
 
 
+class SampleError(RunError):
+    """One sample failed, for a reason that needs no traceback. Others may yet succeed."""
+
+
 def as_ours(error: BaseException) -> InputError | RunError:
     """An error that can be sent to other ranks, and shown without our own traceback."""
     return error if isinstance(error, InputError | RunError) else RunError(describe(error))
@@ -34,7 +40,19 @@ def describe(error: BaseException) -> str:
     if isinstance(error, InputError | RunError):
         return str(error)
     report = traceback.TracebackException.from_exception(error)
-    foreign = [frame for frame in report.stack if not frame.filename.startswith(_MACHINERY)]
-    if foreign:
+    if foreign := users_frames(error):
         report.stack[:] = report.stack[report.stack.index(foreign[0]) :]
+    elif isinstance(error, SyntaxError):  # which names its own line
+        report.stack.clear()
     return "".join(report.format()).rstrip()
+
+
+def users_frames(error: BaseException) -> list[traceback.FrameSummary]:
+    frames = traceback.extract_tb(error.__traceback__)
+    return [frame for frame in frames if not frame.filename.startswith(_MACHINERY)]
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A question that names the word that was probably meant, or "" if none is close."""
+    close = difflib.get_close_matches(word.lower(), list(known), n=1)
+    return f"did you mean {close[0]!r}?" if close else ""

@@ -39,11 +39,18 @@ class Layout:
         return cls({name: np.shape(values)[1:] for name, values in outputs.items()})
 
     def require_same(self, other: Layout, level: int) -> None:
-        if other != self:
-            raise ModelError(
-                "outputs must have the same names and shapes in every sample on every level, "
-                f"but level {level} gave {other.shapes} beside {self.shapes}"
-            )
+        if other == self:
+            return
+        ours, theirs = self.shapes, other.shapes
+        name = next(name for name in ours | theirs if ours.get(name) != theirs.get(name))
+        one, another = (
+            f"has the shape {side[name]}" if name in side else "is missing"
+            for side in (theirs, ours)
+        )
+        raise ModelError(
+            f"output {name!r} {one} in a sample of level {level}, but {another} in another. "
+            "Outputs must have the same names and shapes in every sample on every level."
+        )
 
     def join(self, outputs: Outputs) -> np.ndarray:
         """Outputs as an array of shape (components, batch)."""

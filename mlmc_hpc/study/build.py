@@ -4,6 +4,7 @@ from pathlib import Path
 
 from mlmc_hpc.runs.choices import require_known_names
 from mlmc_hpc.runs.job import Job
+from mlmc_hpc.study.keys.external import ExecutableSection, UMBridgeSection
 from mlmc_hpc.study.keys.flow import DarcySection
 from mlmc_hpc.study.keys.odes import PredatorPreySection, SeirSection, SirSection
 from mlmc_hpc.study.schema import PythonSection, Study
@@ -20,6 +21,10 @@ def build_job(study: Study, directory: Path) -> Job:
 
         require_known_names(study, study.quantities)
         return darcy_job(study, study.model, directory)
+    if isinstance(study.model, ExecutableSection | UMBridgeSection):
+        from mlmc_hpc.study.external import external_job
+
+        return external_job(study, study.model, directory)
     if not isinstance(study.model, PythonSection):
         return _ode_job(study, study.model, directory)
     model, digest = load_target(study.model.target, directory)

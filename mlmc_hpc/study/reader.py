@@ -37,7 +37,8 @@ def read_study(path: Path, overrides: Sequence[str] = ()) -> Study:
         # Quoted, so that a character that only looks like a blank shows.
         place = re.search(r"at line (\d+)", str(error))
         line = ": " + repr(text.split("\n")[int(place[1]) - 1][:100]) if place else ""
-        raise InputError(f"{path} is not valid TOML: {error}{line}") from None
+        windows_path = ". Write paths with /" * bool(re.search(r'"[^"]*\w:?\\\\\w', line))
+        raise InputError(f"{path} is not valid TOML: {error}{line}{windows_path}") from None
     return validate(Study, override(document, overrides))
 
 

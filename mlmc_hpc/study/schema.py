@@ -6,6 +6,7 @@ from pydantic import Field, model_validator
 
 from mlmc_hpc.runs.sections import Section
 from mlmc_hpc.runs.settings import Settings
+from mlmc_hpc.study.keys.external import ExecutableSection, UMBridgeSection
 from mlmc_hpc.study.keys.fields import (
     ConditioningSection,
     FieldSection,
@@ -25,7 +26,13 @@ class PythonSection(Section):
 
 class Study(Settings):
     model: Annotated[
-        DarcySection | PythonSection | PredatorPreySection | SirSection | SeirSection,
+        DarcySection
+        | PythonSection
+        | ExecutableSection
+        | UMBridgeSection
+        | PredatorPreySection
+        | SirSection
+        | SeirSection,
         Field(discriminator="kind"),
     ]
     field: FieldSection | None = None

@@ -3,9 +3,10 @@
 import hashlib
 import importlib.util
 import sys
+import traceback
 from pathlib import Path
 
-from mlmc_hpc.errors import InputError, describe
+from mlmc_hpc.errors import InputError, RunError, describe, users_frames
 from mlmc_hpc.machine import firedrake
 from mlmc_hpc.model import Model
 
@@ -35,16 +36,19 @@ def load_target(target: str, directory: Path) -> tuple[Model, str]:
         # Not through cached bytecode, which misses an edit within the same second.
         exec(compile(source, path, "exec", dont_inherit=True), vars(module))
     except (Exception, SystemExit) as error:
-        raise InputError(
-            f"model.target: loading {file} failed; mend it.\n{describe(error)}"
-        ) from None
+        # Our own errors come without a traceback, but here one of the user's lines caused them.
+        frames = users_frames(error) if isinstance(error, InputError | RunError) else []
+        story = "".join(traceback.format_list(frames)) + describe(error)
+        raise InputError(f"model.target: loading {file} failed; mend it.\n{story}") from None
 
     model = getattr(module, name, None)
     if not isinstance(model, Model):
         found = "defines no such name" if model is None else f"has a {type(model).__name__} there"
+        models = [other for other, value in vars(module).items() if isinstance(value, Model)]
+        remedy = f"Define it as: {name} = mlmc_hpc.FunctionModel(simulate, inputs=...)"
         raise InputError(
             f"model.target: {name!r} should be a model, but {file} {found}. "
-            f"Define it as: {name} = mlmc_hpc.FunctionModel(simulate, inputs=...)"
+            + (f"Its models are: {', '.join(models)}" if models else remedy)
         )
     digest = hashlib.sha256()
     for added in sorted(sys.modules.keys() - loaded_before):

@@ -1,13 +1,12 @@
 """Pydantic's findings as one message that names the key and the remedy."""
 
-import difflib
 from collections.abc import Iterator
 from typing import Any, TypeVar, get_args
 
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from mlmc_hpc.errors import InputError
+from mlmc_hpc.errors import InputError, suggestion
 from mlmc_hpc.runs.sections import Section
 
 S = TypeVar("S", bound=Section)
@@ -19,20 +18,24 @@ def validate(schema: type[S], document: dict[str, Any]) -> S:
     except ValidationError as error:
         # A mistyped key also shows up as a missing one, which says less.
         finding = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
-        raise InputError(_message(schema, finding)) from None
+        raise InputError(_message(schema, finding, document)) from None
 
 
-def _message(schema: type[Section], finding: ErrorDetails) -> str:
+def _message(schema: type[Section], finding: ErrorDetails, document: dict[str, Any]) -> str:
     key, section = _locate(schema, finding["loc"])
     given, context = finding["input"], finding.get("ctx", {})
     match finding["type"]:
         case "extra_forbidden":
-            return f"{key}: unknown key; {_suggestion(schema, section, str(finding['loc'][-1]))}"
+            remedy = _remedy(schema, section, str(finding["loc"][-1]), document)
+            return f"{key}: unknown key; {remedy}"
         case "missing":
             return f"{key}: is missing; add it"
         case "value_error":
             return f"{key}: {context['error']}" if key else str(context["error"])
         case "union_tag_not_found":
+            for name in given if isinstance(given, dict) else ():
+                if hint := suggestion(name, ["kind"]):
+                    return f"{key}.{name}: unknown key; {hint}"
             return f"{key}.kind: is missing; add it"
         case "union_tag_invalid":
             kinds = context["expected_tags"]
@@ -51,9 +54,7 @@ def _locate(schema: type[Section], location: tuple[int | str, ...]) -> tuple[str
         if isinstance(part, int):
             continue
         if len(candidates) > 1 and not named_by_user:
-            candidates = [
-                c for c in candidates if part in get_args(c.model_fields["kind"].annotation)
-            ]
+            candidates = [each for each in candidates if part in _kinds(each)]
             continue
         parts.append(part)
         if named_by_user or not candidates:
@@ -73,13 +74,28 @@ def _sections_in(annotation: Any) -> Iterator[type[Section]]:
         yield from _sections_in(argument)
 
 
-def _suggestion(schema: type[Section], section: type[Section], name: str) -> str:
+def _remedy(
+    schema: type[Section], section: type[Section], name: str, document: dict[str, Any]
+) -> str:
+    kinds: list[str] = []  # of this very table, that have such a key
     for table, field in schema.model_fields.items():
-        homes = list(_sections_in(field.annotation))
-        if section not in homes and any(name in home.model_fields for home in homes):
+        sections = list(_sections_in(field.annotation))
+        homes = [each for each in sections if name in each.model_fields]
+        if section in sections:
+            kinds += (kind for each in homes for kind in _kinds(each))
+            continue
+        given = document.get(table)
+        kind = given.get("kind") if isinstance(given, dict) else None
+        if any(kind is None or kind in _kinds(each) for each in homes):
             return f"it belongs under [{table}]"
     if name in schema.model_fields:
         return "it belongs at the top of the file, before any [section]"
-    if close := difflib.get_close_matches(name.lower(), section.model_fields, n=1):
-        return f"did you mean {close[0]!r}?"
+    if hint := suggestion(name, section.model_fields):
+        return hint
+    if kinds:
+        return f"remove it, as it applies only to kind = {' or '.join(map(repr, kinds))}"
     return f"remove it, or use one of: {', '.join(section.model_fields)}"
+
+
+def _kinds(section: type[Section]) -> tuple[str, ...]:
+    return get_args(field.annotation) if (field := section.model_fields.get("kind")) else ()

@@ -21,6 +21,10 @@ from tests.support import CASE_1, ROOT
         ("field.varaince=1", "field.varaince: unknown key; did you mean 'variance'?"),
         ("model.cell=1", "model.cell: unknown key; did you mean 'cells'?"),
         ("estimater.tolerance=1", "estimater: unknown key; did you mean 'estimator'?"),
+        ("model={knd='sir'}", "model.knd: unknown key; did you mean 'kind'?"),
+        ("model.url=1", "model.url: unknown key; remove it, as it applies only to kind = 'umb"),
+        ("estimator.levels=3", "estimator.levels: unknown key; did you mean 'max_level'?"),
+        ("estimator.cells=3", "estimator.cells: unknown key; it belongs under [model]"),
         ("tolerance=1", "tolerance: unknown key; it belongs under [estimator]"),
         ("field.seed=1", "field.seed: unknown key; it belongs at the top"),
         ("quantities.outflow.at=[1]", "quantities.outflow.at: unknown key"),
@@ -101,7 +105,7 @@ def test_no_value_of_any_key_gives_anything_but_a_message(changes):
 
 
 def test_the_reference_lists_every_key():
-    pages = ("study-file", "estimators", "fields", "sites", "tables")
+    pages = ("study-file", "estimators", "fields", "sites", "tables", "models")
     reference = "".join((ROOT / f"docs/{page}.md").read_text() for page in pages)
     assert [
         key for key in all_keys(Study) if not re.search(rf"`\[?{key.split('.')[-1]}\b", reference)
@@ -126,10 +130,11 @@ def test_files_saved_on_windows_read_the_same(tmp_path, encoding):
     [
         ("seed =\xa01\n".encode(), r"not valid TOML.*line 1.*seed =\\xa01"),
         (b'\n"d\xe9bit" = 1', "line 2: is not Unicode text"),
+        (rb'mesh = "C:\Users\site.msh"', "not valid TOML.*line 1.*Write paths with /"),
         (b"#" * 2**21, "larger than the 1 MiB"),
         (b"\x89HDF\r\n", "is a run file"),
     ],
-    ids=["syntax", "code page", "size", "run file"],
+    ids=["syntax", "code page", "path", "size", "run file"],
 )
 def test_a_file_that_is_no_study_is_named(tmp_path, content, message):
     (tmp_path / "study.toml").write_bytes(content)
