@@ -28,7 +28,7 @@ def test_the_remainder_is_of_second_order_on_a_box(box, ranks):
         model = box_model(field, engine="firedrake", **keys)
         level = model.build(1, COMM_WORLD)
         for name in model.quantities if field == "kl" or keys else ["points"]:
-            assert_second_order(level, name, batch=2, step=1e-4 if name == "flux_l1" else 1e-3)
+            assert_second_order(level, name, batch=2)
         level.close()
     """
     on_ranks(box, program, ranks)

@@ -17,8 +17,7 @@ FIELDS = {
 def box_model(field, dimension=2, **keys):
     points = [[0.37, 0.81, 0.52][:dimension], [0.9, 0.2, 0.1][:dimension]]
     patch = {"lower": [0.1] * dimension, "upper": [0.6] * dimension}
-    quantities = {kind: {"kind": kind} for kind in ("outflow", "log_outflow")}
-    quantities |= {kind: {"kind": kind} for kind in ("flux_l1", "pressure_l2")}
+    quantities = {kind: {"kind": kind} for kind in ("outflow", "log_outflow", "pressure_l2")}
     quantities["points"] = {"kind": "pressure", "at": points}
     quantities["patch"] = {"kind": "pressure_average", **patch}
     model = {"problem": "flow_cell", "cells": 4, "dimension": dimension} | keys
@@ -52,7 +51,7 @@ def kriged_model(*changes):
     return model_of(SITE, f"quantities.heads={heads}", *changes)
 
 
-def assert_second_order(level, name, batch=3, k=2, step=1e-2):
+def assert_second_order(level, name, batch=3, k=2):
     """Each weighted sum's remainder must fall to a sixteenth with a quarter of the step.
 
     A linear output has none, and a gradient that is wrong by 0.1% leaves one of first order.
@@ -71,6 +70,7 @@ def assert_second_order(level, name, batch=3, k=2, step=1e-2):
         change = level.evaluate(xi + h * along)[name] - outputs[name]
         return np.einsum("bkv,bv->bk", weights, change.reshape(batch, -1)) - h * slopes
 
+    step = 1e-3
     scale = step * abs(slopes).max()
     assert scale > 0
     first_order = remainder(step / 4) - remainder(step) / 16

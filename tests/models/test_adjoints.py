@@ -27,7 +27,7 @@ def test_the_remainder_is_of_second_order_on_a_box(field, keys):
     model = box_model(field, **keys)
     level = model.build(1, None)
     for name in model.quantities:
-        assert_second_order(level, name, step=1e-4 if name == "flux_l1" else 1e-3)
+        assert_second_order(level, name)
 
 
 @pytest.mark.parametrize(("batch", "k"), [(1, 19), (17, 9), (32, 1)])
@@ -50,10 +50,12 @@ def test_kriging_has_an_adjoint_and_a_coarsening(change):
     assert_second_order(assert_gives_the_partner(model), "heads")
 
 
-def test_a_travel_time_has_no_adjoint():
-    model = kriged_model()
-    level, name = model.build(0, None), next(iter(model.quantities))
-    assert level.differentiate(np.zeros((1, level.inputs)), name) is None
+@pytest.mark.parametrize("element", ["p1", "rt0"])
+def test_what_has_no_adjoint_says_so(element):
+    kinds = {kind: {"kind": kind} for kind in ("flux_l1", "pressure_field")}
+    level = job({"problem": "flow_cell", "element": element}, quantities=kinds).model.build(0, None)
+    for name in kinds:
+        assert level.differentiate(np.zeros((1, level.inputs)), name) is None
 
 
 def orthonormal_coarsening(level):

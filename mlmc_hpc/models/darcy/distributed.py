@@ -74,7 +74,7 @@ class FiredrakeEngine:
         return self._joined([self._solve(field) for field in log_conductivity])
 
     def differentiate(self, fields: np.ndarray, name: str) -> tuple[Outputs, PullBack] | None:
-        if isinstance(quantity := self._problem.quantities[name], WholeField):
+        if isinstance(quantity := self._problem.quantities[name], WholeField | FluxNorm):
             return None
         if name not in self._adjoints:
             free = self._grid.free[self.field_points]

@@ -1,15 +1,13 @@
 """The embedded engine: P1 on the unit box with NumPy and Numba, a batch of samples at a time."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from mlmc_hpc.model import Outputs, PullBack
-from mlmc_hpc.models.darcy.measures import Slopes, State, measure
+from mlmc_hpc.models.darcy.measures import State, measure
 from mlmc_hpc.models.darcy.network import Network
 from mlmc_hpc.models.darcy.problem import Problem
-from mlmc_hpc.solvers import Inverse
 from mlmc_hpc.solvers.cholesky import LaneCholesky
 from mlmc_hpc.solvers.multigrid import Multigrid
 
@@ -39,7 +37,7 @@ class EmbeddedEngine:
         self._network = network = Network(grid)
         self._solver = (LaneCholesky if solves_directly(grid.dimension, cells) else Multigrid)(grid)
         self._boundary_head = problem.boundary_head(grid.position(0) / cells)
-        self._source = network.mass(np.full(grid.nodes, problem.source or 0))
+        self._source = network.mass(np.full(grid.nodes, problem.source or 0.0))
         self._measures = {
             name: measure(each, network, self._source) for name, each in problem.quantities.items()
         }
@@ -64,41 +62,23 @@ class EmbeddedEngine:
         field, conductance, source = self._assemble(fields)
         inverse = self._solver.inverse(conductance)
         state = State(field, conductance, inverse(source[:, None])[:, 0] + self._boundary_head)
-        return self._outputs(state), self._adjoint(state, inverse, slopes)
+
+        def pull_back(weights: np.ndarray) -> np.ndarray:
+            """With A λ = ∂Q/∂p, dQ is (ψ − λ)ᵀ dA p."""
+            by_head, psi = slopes(state, weights)
+            return self._network.sensitivity(field, state.head, psi - inverse(by_head))
+
+        return self._outputs(state), pull_back
 
     def close(self) -> None:
         pass
 
     def _assemble(self, log_conductivity: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The field by node, and the system for the head less `_boundary_head`."""
-        network, field = self._network, log_conductivity.reshape(-1, self._grid.nodes)
-        conductance, source = network.conductance(field), np.empty(field.shape)
-        source[:] = self._source
-        network.add_outflow(source, network.flow(conductance, -self._boundary_head, 0))
-        return field, conductance, source
+        field = log_conductivity.reshape(-1, self._grid.nodes)
+        conductance = self._network.conductance(field)
+        source = self._network.apply(conductance, self._boundary_head)
+        return field, conductance, np.subtract(self._source, source, out=source)
 
     def _outputs(self, state: State) -> Outputs:
         return {name: each.value(state) for name, each in self._measures.items()}
-
-    def _adjoint(
-        self, state: State, inverse: Inverse, slopes: Callable[[State, np.ndarray], Slopes]
-    ) -> PullBack:
-        """With A λ = ∂Q/∂p, an edge has dQ/dc = (drop of p) · (∂Q/∂flow − drop of λ)."""
-        network = self._network
-
-        def pull_back(weights: np.ndarray) -> np.ndarray:
-            by_head, by_flow = slopes(state, weights)
-            sources = np.empty((*weights.shape[:2], self._grid.nodes))
-            sources[:] = by_head
-            for axis, each in by_flow.items():
-                network.add_outflow(
-                    sources, each * state.conductance[:, None, axis, : each.shape[2]]
-                )
-            dual, head = inverse(sources), state.head[:, None]
-            by_edge = [
-                network.drop(head, axis) * (by_flow.get(axis, 0) - network.drop(dual, axis))
-                for axis in range(self._grid.dimension)
-            ]
-            return network.pull_back(state.log_conductivity, by_edge)
-
-        return pull_back

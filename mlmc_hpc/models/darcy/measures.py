@@ -1,6 +1,7 @@
 """The quantities of the embedded engine and their partial derivatives, set up once per grid."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from mlmc_hpc.models.darcy.problem import (
     average_matrix,
     outflow_weight,
 )
+from mlmc_hpc.solvers.grid import Grid
 
 _LARGEST_DENSE = 2**13  # entries of a matrix, up to which a sparse product costs more to start
 
@@ -30,10 +32,10 @@ class State(NamedTuple):
 
 
 class Slopes(NamedTuple):
-    """Of k weighted sums per sample: in the heads, and by axis in the flows through the edges."""
+    """Of k weighted sums Q per sample, where Q depends on k only through a term ψᵀ A p."""
 
-    by_head: np.ndarray | float = 0
-    by_flow: Mapping[int, np.ndarray] = {}
+    by_head: np.ndarray
+    psi: np.ndarray | float = 0
 
 
 class Measure(NamedTuple):
@@ -49,7 +51,7 @@ def measure(quantity: Quantity, network: Network, source: np.ndarray) -> Measure
             outflow = _outflow(network, source)
             return _logarithm(outflow) if logarithm else outflow
         case FluxNorm():
-            return _flux_norm(network)
+            return Measure(partial(_flux_norm, network.grid))
         case PressureField():
             return Measure(lambda state: state.head)
         case LogConductivityField():
@@ -61,16 +63,16 @@ def measure(quantity: Quantity, network: Network, source: np.ndarray) -> Measure
 
 
 def _outflow(network: Network, source: np.ndarray) -> Measure:
-    """(f, ψ), plus each edge's flow times the rise of ψ, on the axes along which that varies."""
-    grid = network.grid
-    psi = outflow_weight(grid, np.indices(grid.shape)).ravel()
-    inflow, rises = source @ psi, {axis: -network.drop(psi, axis) for axis in grid.fixed_axes}
+    psi = outflow_weight(network.grid, np.indices(network.grid.shape)).ravel()
+    inflow = source @ psi
 
     def value(state: State) -> np.ndarray:
-        flows = (network.flow(state.conductance, state.head, a) @ rises[a] for a in rises)
-        return sum(flows, inflow)
+        return inflow - np.einsum("bn,bn->b", state.head, network.apply(state.conductance, psi))
 
-    return Measure(value, lambda _, weights: Slopes(by_flow={a: weights * rises[a] for a in rises}))
+    def slopes(state: State, weights: np.ndarray) -> Slopes:
+        return Slopes(-weights * network.apply(state.conductance, psi)[:, None], -weights * psi)
+
+    return Measure(value, slopes)
 
 
 def _logarithm(inner: Measure) -> Measure:
@@ -81,14 +83,10 @@ def _logarithm(inner: Measure) -> Measure:
     return Measure(lambda state: np.log(inner.value(state)), slopes)
 
 
-def _flux_norm(network: Network) -> Measure:
-    def flows(state: State) -> np.ndarray:
-        return network.flow(state.conductance, state.head, 0)
-
-    def slopes(state: State, weights: np.ndarray) -> Slopes:
-        return Slopes(by_flow={0: weights / network.grid.cells * np.sign(flows(state))[:, None]})
-
-    return Measure(lambda state: abs(flows(state)).sum(axis=1) / network.grid.cells, slopes)
+def _flux_norm(grid: Grid, state: State) -> np.ndarray:
+    stride = grid.strides[0]
+    drops = state.head[:, :-stride] - state.head[:, stride:]
+    return abs(state.conductance[:, 0, :-stride] * drops).sum(axis=1) / grid.cells
 
 
 def _pressure_norm(network: Network) -> Measure:

@@ -134,6 +134,8 @@ class DarcyLevel(Level):
         outputs, to_fields = found
 
         def pull_back(weights: np.ndarray) -> np.ndarray:
+            # Compiled loops would read past their arrays for a batch of another size.
+            weights = np.broadcast_to(weights, (len(xi), *weights.shape[1:]))
             share = to_inputs(to_fields(weights))
             return self._group.allreduce(share) if self._group else share
 
