@@ -9,11 +9,11 @@ from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
-import scipy.sparse
 
 from mlmc_hpc.fields.transforms import IDENTITY, Function, Transform
 
 if TYPE_CHECKING:
+    import scipy.sparse
     from mpi4py.MPI import Intracomm
 
 Points = Sequence[np.ndarray]
@@ -151,6 +151,8 @@ class Combined(Sampler):
         return self._steps[0](*values), adjoint
 
     def coarsening(self) -> scipy.sparse.csr_array:
+        import scipy.sparse
+
         blocks = [part.coarsening() for part in self._parts]
         return scipy.sparse.csr_array(scipy.sparse.block_diag(blocks))
 
@@ -220,5 +222,7 @@ def by_rows(transpose: Function) -> Adjoint:
 
 
 def _leading(count: int, inputs: int) -> scipy.sparse.csr_array:
+    import scipy.sparse
+
     places = np.arange(count)
     return scipy.sparse.csr_array((np.ones(count), (places, places)), (count, inputs))

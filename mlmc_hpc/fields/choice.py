@@ -24,6 +24,7 @@ def gaussian_field(
     sampler: str = "auto",
     terms: int | Sequence[int] | None = None,
     kriging: Kriging | None = None,
+    nested: bool = False,
 ) -> tuple[str, Field]:
     """The sampler's name, and the field less its (kriged) mean.
 
@@ -39,7 +40,7 @@ def gaussian_field(
         prior = Spde(covariance, lattice)
     elif sampler == "circulant" or (sampler == "auto" and not terms and growth <= _LARGEST_GROWTH):
         try:
-            prior = Circulant(covariance, lattice, _AUTO_ROOM if sampler == "auto" else 1)
+            prior = Circulant(covariance, lattice, _AUTO_ROOM if sampler == "auto" else 1, nested)
             sampler = "circulant"
         except EmbeddingError:
             if sampler != "auto":

@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
+import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.fft
-import scipy.sparse
 
-from mlmc_hpc.fields.aliasing import aliasing
 from mlmc_hpc.fields.base import Adjoint, Field, Load, Points, Sampler, by_rows
 from mlmc_hpc.fields.covariance import Covariance
-from mlmc_hpc.fields.embedding import embed
+from mlmc_hpc.fields.embedding import Embedding, EmbeddingError, embed
 from mlmc_hpc.fields.lattice import Interpolation, Lattice
 
 if TYPE_CHECKING:
+    import scipy.sparse
     from mpi4py.MPI import Intracomm
 
 # Up to this period, a matrix product with the rows that are needed beats a whole FFT.
@@ -25,19 +27,28 @@ LARGEST_DENSE_TRANSFORM = 80
 # The padding of a grid that resolves the field, within these sizes, stands for all finer ones.
 _PROBE_CELLS = {1: (256, 4096), 2: (64, 128), 3: (16, 24)}
 _ROOM_TO_GROW = 4  # since a smooth field needs somewhat more on finer grids
+_LARGEST_COMMON = 2**19  # cells that may be embedded before the memory has been checked
 _BYTES = 40  # per point of the embedding, measured
 
 
 class Circulant(Field):
-    """Every rank computes the whole grid. Raises `EmbeddingError` if there is no embedding."""
+    """Every rank computes the whole grid. Raises `EmbeddingError` if there is no embedding.
 
-    def __init__(self, covariance: Covariance, lattice: Lattice, room: float = 1) -> None:
+    If `nested`, levels share one period as far as they can, at the price of more coarse inputs.
+    """
+
+    def __init__(
+        self, covariance: Covariance, lattice: Lattice, room: float = 1, nested: bool = False
+    ) -> None:
         self._covariance, self._lattice = covariance, lattice
         lengths = covariance.lengths / lattice.extent
         self._on_unit_box = replace(covariance, lengths=tuple(lengths))
         probe = np.clip(4 / np.maximum(lengths, 1e-12), *_PROBE_CELLS[len(lengths)]).astype(int)
         shape = embed(self._on_unit_box, tuple(probe), room).shape
         self._padding = math.prod(shape) / int(probe.prod())
+        self._like = self._common_embedding(int(probe.prod())) if nested else None
+        if self._like:
+            self._padding = math.prod(self._like.shape) / math.prod(self._like.cells)
 
     def build(self, level: int, points: Points, comm: Intracomm | None) -> Sampler:
         interpolations = [
@@ -45,11 +56,21 @@ class Circulant(Field):
             for down, each in enumerate(points)
         ]
         cells, stride = self._lattice.refined(level), self._lattice.refinement
-        return _CirculantSampler(self._on_unit_box, cells, stride, interpolations)
+        embed_on = functools.partial(embed, self._on_unit_box, room=_ROOM_TO_GROW, like=self._like)
+        return _CirculantSampler(self._covariance.variance, embed_on, cells, stride, interpolations)
 
     def memory(self, load: Load) -> float:
         nodes = math.prod(count + 1 for count in self._lattice.refined(load.level))
         return _BYTES * load.batch * self._padding * nodes
+
+    def _common_embedding(self, fewest: int) -> Embedding | None:
+        """That of the first level with so many cells, with a period that all coarser ones fit."""
+        lattice = self._lattice
+        level = next(n for n in itertools.count() if math.prod(lattice.refined(n)) >= fewest)
+        if math.prod(cells := lattice.refined(level)) <= _LARGEST_COMMON:
+            with contextlib.suppress(EmbeddingError):
+                return embed(self._on_unit_box, cells, _ROOM_TO_GROW, lattice.refinement**level)
+        return None
 
 
 class _CirculantSampler(Sampler):
@@ -61,23 +82,22 @@ class _CirculantSampler(Sampler):
 
     def __init__(
         self,
-        covariance: Covariance,
+        variance: float,
+        embed_on: Callable[[tuple[int, ...]], Embedding],
         cells: tuple[int, ...],
         stride: int,
         to_points: Sequence[Interpolation],
     ) -> None:
-        embedding = embed(covariance, cells, _ROOM_TO_GROW)
+        embedding = embed_on(cells)
         self.inputs, self._to_points = math.prod(embedding.shape), to_points
         self._cells, self._stride = cells, stride
         if to_points[1:]:
-            coarse = embed(covariance, tuple(count // stride for count in cells), _ROOM_TO_GROW)
+            coarse = embed_on(tuple(count // stride for count in cells))
             self._coarse_shape = coarse.shape
-            if not embedding.contains(coarse, stride):
+            if embedding.scaled_to(coarse.cells) != (coarse.shape, coarse.levelled):
                 self.facts = {"chain_coupling": "approximate"}
         self._points = [count + 1 for count in cells]
-        self._amplitudes = embedding.unfold(
-            np.sqrt(covariance.variance / self.inputs * embedding.eigenvalues)
-        )
+        self._amplitudes = embedding.unfold(np.sqrt(variance / self.inputs * embedding.eigenvalues))
         self._matrices = [
             _hartley_rows(rows, size) if size <= LARGEST_DENSE_TRANSFORM else None
             for rows, size in zip(self._points, embedding.shape, strict=True)
@@ -96,6 +116,8 @@ class _CirculantSampler(Sampler):
         return next(self.sample(xi)), by_rows(self._transpose)
 
     def coarsening(self) -> scipy.sparse.csr_array:
+        from mlmc_hpc.fields.aliasing import aliasing
+
         return aliasing(self._amplitudes, self._coarse_shape, self._cells, self._stride)
 
     def important_inputs(self, count: int) -> np.ndarray:

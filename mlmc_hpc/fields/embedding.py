@@ -27,34 +27,45 @@ class Embedding:
     The spectrum is even along each axis, so `eigenvalues` holds frequencies 0 to size / 2 only.
     """
 
+    cells: tuple[int, ...]
     shape: tuple[int, ...]
     eigenvalues: np.ndarray
     levelled: bool
 
-    def contains(self, coarse: "Embedding", stride: int) -> bool:
-        """Whether its correlations at every `stride`-th vertex are those of the other."""
-        same_period = self.shape == tuple(stride * size for size in coarse.shape)
-        return same_period and self.levelled == coarse.levelled
+    def scaled_to(self, cells: tuple[int, ...]) -> tuple[tuple[float, ...], bool]:
+        """The `shape` and `levelled` that give another grid the same periodic correlation."""
+        sizes = zip(self.shape, cells, self.cells, strict=True)
+        return tuple(size * new / old for size, new, old in sizes), self.levelled
 
     def unfold(self, values: np.ndarray) -> np.ndarray:
         """Extend an array like `eigenvalues` to all frequencies."""
         return np.pad(values, [(0, size // 2 - 1) for size in self.shape], mode="reflect")
 
 
-def embed(covariance: Covariance, cells: tuple[int, ...], room: float = 1) -> Embedding:
+def embed(
+    covariance: Covariance,
+    cells: tuple[int, ...],
+    room: float = 1,
+    multiple: int = 1,
+    like: Embedding | None = None,
+) -> Embedding:
     """The smallest exact embedding found for the vertices of the unit box's cells.
 
-    `room` scales the largest padding that is tried.
+    `room` scales the largest padding that is tried, and the period must also suit a grid that is
+    `multiple` times coarser. The period and lags of `like` are tried first.
     """
     least_error, padding = math.inf, room * LARGEST_PADDING[len(cells)]
-    for shape in _growing_shapes(covariance, cells, padding * math.prod(cells) * 2 ** len(cells)):
-        for lags in (_straight_lags, _levelled_lags):
-            row = covariance.correlation(list(map(lags, shape, cells)))
-            eigenvalues = scipy.fft.dctn(row, type=1)
-            error = -np.minimum(eigenvalues, 0).sum() * 2 ** len(shape) / math.prod(shape)
-            if error <= CORRELATION_ERROR:
-                return Embedding(shape, np.maximum(eigenvalues, 0), lags is _levelled_lags)
-            least_error = min(least_error, error)
+    coarse = tuple(count // multiple for count in cells)
+    shapes = _growing_shapes(covariance, coarse, padding * math.prod(coarse) * 2 ** len(cells))
+    candidates = itertools.product((np.multiply(each, multiple) for each in shapes), (False, True))
+    for sizes, levelled in [*([like.scaled_to(cells)] if like else []), *candidates]:
+        shape, lags = tuple(map(int, sizes)), _levelled_lags if levelled else _straight_lags
+        row = covariance.correlation(list(map(lags, shape, cells)))
+        eigenvalues = scipy.fft.dctn(row, type=1)
+        error = -np.minimum(eigenvalues, 0).sum() * 2 ** len(shape) / math.prod(shape)
+        if error <= CORRELATION_ERROR:
+            return Embedding(cells, shape, np.maximum(eigenvalues, 0), levelled)
+        least_error = min(least_error, error)
     raise EmbeddingError(
         f"no exact circulant embedding exists for {' × '.join(map(str, cells))} cells with up to "
         f"{padding:g} times the least number of points "

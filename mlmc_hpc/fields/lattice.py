@@ -7,9 +7,9 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from mlmc_hpc.fields.covariance import Covariance
 
@@ -126,7 +126,9 @@ class Interpolation:
         return values if self._is_identity else (self._transposed @ values.T).T
 
     @cached_property
-    def _transposed(self) -> scipy.sparse.csr_array:
+    def _transposed(self) -> Any:
+        import scipy.sparse
+
         corners, points = self.nodes.shape
         places = self.nodes.ravel(), np.tile(np.arange(points), corners)
         return scipy.sparse.csr_array((self._weights.ravel(), places), (self._size, points))

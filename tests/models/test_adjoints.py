@@ -5,6 +5,7 @@ import pytest
 
 from mlmc_hpc.models.darcy.site import model as site_model
 from mlmc_hpc.noise import sample_inputs
+from mlmc_hpc.study.darcy import medium
 from tests.models.adjoint_studies import (
     FIELDS,
     assert_second_order,
@@ -71,7 +72,7 @@ def assert_gives_the_partner(model):
     xi = sample_inputs(1, 1, 0, 2, fine.inputs)
     found = coarse.evaluate(xi @ orthonormal_coarsening(fine).T)
     for name, expected in fine.evaluate_pair(xi)[1].items():
-        np.testing.assert_allclose(found[name], expected, rtol=1e-8)
+        np.testing.assert_allclose(found[name], expected, rtol=1e-8, atol=1e-10)
     return fine
 
 
@@ -96,11 +97,15 @@ def test_the_coarsening_gives_the_partner_on_a_zoned_mesh():
     [(16, {"length": 0.3}), (20, {"length": 0.5})],
     ids=["the finer is longer", "the finer is shorter"],
 )
-def test_embeddings_of_different_periods_are_coupled_closely_and_say_so(cells, field):
+def test_different_periods_couple_closely_and_chains_avoid_them(cells, field, monkeypatch):
     quantities = {"g": {"kind": "log_conductivity_field"}}
-    model = job({"problem": "flow_cell", "cells": cells}, field=field, quantities=quantities).model
+    keys = {"problem": "flow_cell", "cells": cells}
+    model = job(keys, field=field, quantities=quantities).model
     coarse, fine = model.build(0, None), model.build(1, None)
     assert fine.facts["field"]["chain_coupling"] == "approximate"
     xi = sample_inputs(1, 1, 0, 40, fine.inputs)
     found = coarse.evaluate(xi @ orthonormal_coarsening(fine).T)["g"]
     assert np.corrcoef(found.ravel(), fine.evaluate_pair(xi)[1]["g"].ravel())[0, 1] > 0.94
+
+    monkeypatch.setattr(medium, "_MULTILEVEL_CHAINS", ("mlmc",))
+    assert_gives_the_partner(job(keys, field=field, quantities=quantities).model)

@@ -8,9 +8,9 @@ coarse level needs nothing but every other vertex of the fine field.
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from mlmc_hpc.solvers.grid import Grid
 
@@ -89,8 +89,10 @@ def outflow_weight(grid: Grid, position: np.ndarray) -> np.ndarray:
     return np.where(faces, on_outlet / np.maximum(faces, 1), position[0] / grid.cells)
 
 
-def average_matrix(grid: Grid, averages: PressureAverages) -> scipy.sparse.csr_array:
-    """From the heads at all nodes to the averages."""
+def average_matrix(grid: Grid, averages: PressureAverages) -> Any:
+    """Sparse, from the heads at all nodes to the averages."""
+    import scipy.sparse
+
     nodes, weights = zip(*(average_weights(grid, *box) for box in averages.boxes), strict=True)
     starts = np.cumsum([0, *map(len, nodes)])
     entries = np.concatenate(weights), np.concatenate(nodes), starts

@@ -11,7 +11,7 @@ from mlmc_hpc.fields.kriging import Measurements
 from mlmc_hpc.models.darcy.site.description import Box, Zoning
 from mlmc_hpc.study.boreholes import Boreholes, read_boreholes
 from mlmc_hpc.study.darcy.ground import Ground
-from mlmc_hpc.study.darcy.medium import Medium
+from mlmc_hpc.study.darcy.medium import Medium, needs_nested_inputs
 from mlmc_hpc.study.darcy.plausibility import doubts_about_contrast, doubts_about_wells
 from mlmc_hpc.study.keys.fields import ConditioningSection, FieldSection, ZoneSection
 from mlmc_hpc.study.schema import Study
@@ -37,7 +37,7 @@ class Geology:
             data = self._measurements(study.conditioning, directory, sections)
         fitted = tuple(study.conditioning.fit) if study.conditioning else ()
         self.media = [
-            Medium(key, section, ground, data=own, fitted=fitted)
+            Medium(key, section, ground, data=own, fitted=fitted, nested=needs_nested_inputs(study))
             for (key, section), own in zip(sections.items(), data, strict=True)
         ]
         extents = zip(zones, self.zoning.extents, strict=True)

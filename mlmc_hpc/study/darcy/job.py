@@ -12,7 +12,7 @@ from mlmc_hpc.models.darcy.startup import start_up
 from mlmc_hpc.runs.job import Job
 from mlmc_hpc.study.darcy.geology import Geology
 from mlmc_hpc.study.darcy.ground import Ground
-from mlmc_hpc.study.darcy.medium import Medium
+from mlmc_hpc.study.darcy.medium import Medium, needs_nested_inputs
 from mlmc_hpc.study.darcy.quantities import box_quantity, suits_box_engines
 from mlmc_hpc.study.darcy.site import build_site, is_mixed, uniform_source
 from mlmc_hpc.study.keys.flow import DarcySection
@@ -26,7 +26,9 @@ _DEEP_START = 6
 def darcy_job(study: Study, section: DarcySection, directory: Path) -> Job:
     ground = Ground(section, directory)
     geology = Geology(study, ground, directory)
-    source = Medium("source", study.source, ground, logarithm=False) if study.source else None
+    source, nested = None, needs_nested_inputs(study)
+    if study.source:
+        source = Medium("source", study.source, ground, logarithm=False, nested=nested)
     media = [*geology.media, *filter(None, [source])]
     resolved = {each.key: each.resolved_level for each in media}
     for key, box in geology.boxes.items():

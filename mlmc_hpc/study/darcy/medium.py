@@ -15,12 +15,18 @@ from mlmc_hpc.fields.linear import Linear
 from mlmc_hpc.fields.products import Sines
 from mlmc_hpc.study.darcy.ground import Ground
 from mlmc_hpc.study.keys.fields import FieldSection
+from mlmc_hpc.study.schema import Study
 
 DEFAULT_DECAY = 2
 LARGEST_LOG = 100
 _SAFE_VARIANCE = 16
 _WELLS_PER_PARAMETER = 3
 _GAUSSIAN_KEYS = ("covariance", "nu", "variance", "length", "angle", "minimum", "sampler")
+_MULTILEVEL_CHAINS: tuple[str, ...] = ("mlmcmc", "mlda")
+
+
+def needs_nested_inputs(study: Study) -> bool:
+    return study.estimator.method in _MULTILEVEL_CHAINS
 
 
 @dataclass
@@ -33,6 +39,7 @@ class Medium:
     logarithm: bool = True
     data: Measurements | None = None
     fitted: tuple[Any, ...] = ()
+    nested: bool = False  # whether a partner's inputs must follow from its sample's
     resolved_level: int = field(init=False, default=0)
     sampler: str = field(init=False, default="")
     kriging: Kriging | None = field(init=False, default=None)
@@ -100,7 +107,7 @@ class Medium:
             )
         self.kriging = kriging = Kriging(covariance, mean, data) if data else None
         self.sampler, residual = gaussian_field(
-            covariance, domain, section.sampler, section.terms, kriging
+            covariance, domain, section.sampler, section.terms, kriging, self.nested
         )
         self.resolved_level = domain.resolved_level(covariance)
         facts = {
