@@ -55,7 +55,8 @@ for python in "$@"; do
     export XDG_CACHE_HOME=$scratch/cache
     [[ -d $scratch/source ]] || build_wheel
     wheel=$(echo "$scratch"/*.whl)
-    for url in "file://$wheel" "git+file://${root// /%20}@$(git -C "$root" rev-parse HEAD)"; do
+    # Older releases of pip refuse a git URL that names no host.
+    for url in "file://$wheel" "git+file://localhost${root// /%20}@$(git -C "$root" rev-parse HEAD)"; do
       echo "== $(python --version), from $url"
       run_main_job "$url"
     done
