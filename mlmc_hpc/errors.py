@@ -1,13 +1,18 @@
 """The errors that users are meant to see, and the exit statuses."""
 
 import difflib
+import dis
+import functools
+import inspect
 import os
 import traceback
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import Any
 
 DONE, FAILED, BAD_INPUT, NOT_CONVERGED, STOPPED = 0, 1, 2, 3, 75
 
 _MACHINERY = (os.path.dirname(__file__) + os.sep, "<frozen importlib")
+_MOST_LINES = 5  # of one function, in a message
 
 
 class InputError(ValueError):
@@ -50,6 +55,21 @@ def describe(error: BaseException) -> str:
 def users_frames(error: BaseException) -> list[traceback.FrameSummary]:
     frames = traceback.extract_tb(error.__traceback__)
     return [frame for frame in frames if not frame.filename.startswith(_MACHINERY)]
+
+
+def source_lines(function: Callable[..., Any], returns: bool = True) -> str:
+    """Where a function returns, or else where it begins, as further lines of a message."""
+    while isinstance(function := inspect.unwrap(function), functools.partial):
+        function = function.func
+    code = getattr(function, "__code__", None) or getattr(type(function).__call__, "__code__", None)
+    if code is None:
+        return ""
+    exits = (each for each in dis.get_instructions(code) if each.opname.startswith("RETURN_"))
+    lines = {each.positions.lineno or 0 for each in exits if each.positions and returns} - {0}
+    if not 0 < len(lines) <= _MOST_LINES:
+        lines = {code.co_firstlineno}
+    frames = [(code.co_filename, line, code.co_name, None) for line in sorted(lines)]
+    return "\n" + "".join(traceback.format_list(frames)).rstrip()
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -1,17 +1,12 @@
 """Checks of what users hand to a model, with messages that point at their own lines."""
 
-import dis
-import functools
 import inspect
 import numbers
-import traceback
-from collections.abc import Callable
 from typing import Any
 
-from mlmc_hpc.errors import InputError
+from mlmc_hpc.errors import InputError, source_lines
 
 TIME_LIMIT = 3600.0  # seconds for one evaluation outside this process, by default
-_MOST_LINES = 5
 _LONGEST_LIMIT = 1e9  # seconds; timers overflow soon after
 
 
@@ -42,18 +37,3 @@ def require_function(name: str, function: object, *parameters: str) -> None:
             f"{name}: is called as {name}({', '.join(parameters)}), but takes {signature}"
             + source_lines(function, returns=False)
         ) from None
-
-
-def source_lines(function: Callable[..., Any], returns: bool = True) -> str:
-    """Where a function returns, or else where it begins, as further lines of a message."""
-    while isinstance(function := inspect.unwrap(function), functools.partial):
-        function = function.func
-    code = getattr(function, "__code__", None) or getattr(type(function).__call__, "__code__", None)
-    if code is None:
-        return ""
-    exits = (each for each in dis.get_instructions(code) if each.opname.startswith("RETURN_"))
-    lines = {each.positions.lineno or 0 for each in exits if each.positions and returns} - {0}
-    if not 0 < len(lines) <= _MOST_LINES:
-        lines = {code.co_firstlineno}
-    frames = [(code.co_filename, line, code.co_name, None) for line in sorted(lines)]
-    return "\n" + "".join(traceback.format_list(frames)).rstrip()

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mlmc_hpc.errors import InputError
+from mlmc_hpc.errors import InputError, source_lines
 from mlmc_hpc.model import Level, MeshOfLevel, Model
-from mlmc_hpc.models.contract import count, require_function, source_lines
+from mlmc_hpc.models.contract import count, require_function
 from mlmc_hpc.models.function_level import FunctionLevel
 
 if TYPE_CHECKING:
