@@ -24,6 +24,8 @@ def load_target(target: str, directory: Path) -> tuple[Model, str]:
             f"model.target: cannot read {path} ({error.strerror}); "
             "give the path from the study file's directory"
         ) from None
+    if b"\0" in source:
+        raise InputError(f"model.target: Python cannot read {file}; save it as UTF-8, not UTF-16")
 
     firedrake.use_our_cache()
     loaded_before = set(sys.modules)

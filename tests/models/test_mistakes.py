@@ -60,3 +60,9 @@ def test_an_adjoint_of_the_wrong_shape_is_shown_at_its_line():
     pull_back = model.build(0, None).differentiate(np.zeros((1, 2)), "q")[1]
     with pytest.raises(mh.RunError, match=r"shape \(3, 2\), not \(2,\)\n.*\n.*adjoint=lambda"):
         pull_back(np.ones((1, 3, 2)))
+
+
+def test_a_model_saved_as_utf_16_gets_the_remedy(tmp_path):
+    (tmp_path / "mine.py").write_text("model = 1", encoding="utf-16")
+    with pytest.raises(mh.InputError, match="save it as UTF-8"):
+        load_target("mine.py:model", tmp_path)
