@@ -8,7 +8,7 @@
 import firedrake as fd
 import numpy as np
 
-from mlmc_hpc.models.forms.model import FiredrakeModel
+import mlmc_hpc as mh
 
 SENSORS = [(i / 14, j / 14) for i in range(1, 14) for j in range(1, 14)]
 SQUARES = [((i + 0.5) / 8, (j + 0.5) / 8) for j in range(8) for i in range(8)]
@@ -33,4 +33,4 @@ def problem(level, mesh, a):
     return residual == 0, u, edge, {"z": (u, SENSORS), "theta": (a, SQUARES)}
 
 
-model = FiredrakeModel(mesh, problem, {"a": coefficient}, inputs=64, levels=3)
+model = mh.FiredrakeModel(mesh, problem, {"a": coefficient}, inputs=64, levels=3)

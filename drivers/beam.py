@@ -3,7 +3,6 @@
 import firedrake as fd
 
 import mlmc_hpc as mh
-from mlmc_hpc.models.forms.model import FiredrakeModel
 
 POISSON, WEIGHT = 0.3, fd.Constant([0, 0, -0.001])
 
@@ -27,4 +26,4 @@ def problem(level, mesh, young):
 young = mh.RandomField(
     [0, 0, 0], [3, 1, 1], [6, 2, 2], covariance="gaussian", variance=0.1, length=1, terms=[32]
 )
-model = FiredrakeModel(mesh, problem, {"young": young})
+model = mh.FiredrakeModel(mesh, problem, {"young": young})

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from mlmc_hpc.errors import InputError, RunError
     from mlmc_hpc.model import Level, Model
     from mlmc_hpc.models.executable import ExecutableModel
+    from mlmc_hpc.models.forms.model import FiredrakeModel
     from mlmc_hpc.models.function import FunctionModel
     from mlmc_hpc.models.umbridge import UMBridgeModel
     from mlmc_hpc.runs.result import Result
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "ExecutableModel",
+    "FiredrakeModel",
     "FunctionModel",
     "InputError",
     "Level",
@@ -32,6 +34,7 @@ __all__ = [
 
 _HOMES = {
     "ExecutableModel": "models.executable",
+    "FiredrakeModel": "models.forms.model",
     "FunctionModel": "models.function",
     "InputError": "errors",
     "Level": "model",

@@ -29,6 +29,8 @@ class RandomField:
 
     The other keywords are the keys of a study's [field]. Samples are values of k itself, which is
     lognormal by default. Every rank of the job must make it, since it may start PETSc.
+
+    `nested` embeds all levels with one period, which couples multilevel chains exactly.
     """
 
     def __init__(
@@ -37,6 +39,8 @@ class RandomField:
         upper: Sequence[float],
         cells: int | Sequence[int],
         refinement: int = 2,
+        *,
+        nested: bool = False,
         **keys: Any,
     ) -> None:
         box = _plain(
@@ -50,7 +54,11 @@ class RandomField:
         )
         self._ground = Ground(validate(DarcySection, box), Path())
         self._medium = Medium(
-            "field", validate(FieldSection, _plain(keys)), self._ground, logarithm=False
+            "field",
+            validate(FieldSection, _plain(keys)),
+            self._ground,
+            logarithm=False,
+            nested=nested,
         )
         self.resolved_level = self._medium.resolved_level
         if self._medium.sampler == "spde" and firedrake.is_installed():

@@ -9,10 +9,10 @@ import pytest
 
 import mlmc_hpc as mh
 from mlmc_hpc.machine import firedrake
-from mlmc_hpc.models.forms.model import FiredrakeModel
 
 fd = firedrake.load()
-FIELD = mh.RandomField([0, 0], [1, 1], 4, length=0.3, mean=20)  # a size at which probes may cancel
+# At this mean, probes of size 1 would cancel.
+FIELD = mh.RandomField([0, 0], [1, 1], 4, length=0.3, mean=20, nested=True)
 POINTS = [[0.31, 0.72], [0.93, 0.11], [0.31, 0.72]]
 
 
@@ -27,7 +27,7 @@ def source(xi, x):
     return 1e9 * (xi[:, :1] + np.sin(xi[:, 1:] * x[:, 0]))
 
 
-def plate(wind=0.0, reaction=1e9, random_edge=0.0):
+def plate(wind=0.0, reaction=1e9, exchange=1.0, random_edge=0.0, sign=1.0):
     """The arguments are Constants, so all variants share their kernels."""
 
     def problem(level, mesh, k, f):
@@ -35,7 +35,7 @@ def plate(wind=0.0, reaction=1e9, random_edge=0.0):
         u, trial, v = fd.Function(space), fd.TrialFunction(space), fd.TestFunction(space)
         lower_order = fd.Constant(wind) * trial.dx(0) + fd.Constant(reaction) * trial
         a = (k * fd.dot(fd.grad(trial), fd.grad(v)) + lower_order * v) * fd.dx
-        a += k * trial * v * fd.ds(2)
+        a += fd.Constant(exchange) * k * trial * v * fd.ds(2)
         edge = 1 + fd.SpatialCoordinate(mesh)[1] + fd.Constant(random_edge) * f
         quantities = {
             "outflow": (f - k * u.dx(0)) * fd.dx + 1e9 * u * fd.ds(2),
@@ -43,14 +43,15 @@ def plate(wind=0.0, reaction=1e9, random_edge=0.0):
             "square": (u**2, POINTS[0]),
             "largest": lambda: u.dat.data_ro.max(),
         }
-        return a == f * v * fd.dx, u, fd.DirichletBC(space, edge, 1), quantities
+        equation = fd.Constant(sign) * a == fd.Constant(sign) * f * v * fd.dx
+        return equation, u, fd.DirichletBC(space, edge, 1), quantities
 
     return problem
 
 
 def plate_model(batch_limit=None, solver_parameters=None, **variant):
     options = {"inputs": 2, "batch_limit": batch_limit, "solver_parameters": solver_parameters}
-    return FiredrakeModel(square, plate(**variant), {"k": FIELD, "f": source}, **options)
+    return mh.FiredrakeModel(square, plate(**variant), {"k": FIELD, "f": source}, **options)
 
 
 def normals(*shape):
@@ -78,6 +79,10 @@ def batches_give_the_answers_of_petsc():
     assert slow.facts["form"]["solver"] == "petsc: fgmres + hypre"
     assert slow.facts["form"]["warning"].endswith("does not read solver_parameters ksp_rtoll.")
     assert slow.differentiate(xi, "flux") is fast.differentiate(xi, "square") is None
+
+    negated = plate_model(sign=-1).build(1, None)
+    assert negated.facts == fast.facts
+    assert_same(negated.evaluate(xi), fast.evaluate(xi))
 
     xi[4, 0] = np.nan
     assert np.isnan(fast.evaluate(xi)["outflow"]).tolist() == [n == 4 for n in range(9)]
@@ -107,7 +112,7 @@ def adjoints_and_coarsening_are_right():
 def unfit_forms_go_to_petsc():
     reasons = {
         "it is not symmetric": {"wind": 1e9},
-        "it is not positive definite": {"reaction": -1e10},
+        "it is not definite": {"reaction": -1e10},
         "its boundary data are random": {"random_edge": 1e-9},
     }
     for reason, variant in reasons.items():
@@ -157,7 +162,7 @@ def cooling(forgetful=False):
 def time_steps_damp_a_mode_at_its_exact_rate():
     xi = normals(3, 1)
     outputs = (
-        FiredrakeModel(line, cooling(), {"k": rate}, inputs=1).build(1, None).evaluate_pair(xi)
+        mh.FiredrakeModel(line, cooling(), {"k": rate}, inputs=1).build(1, None).evaluate_pair(xi)
     )
     for found, cells in zip(outputs, (16, 8), strict=True):
         cosine = np.cos(np.pi / cells)
@@ -165,10 +170,20 @@ def time_steps_damp_a_mode_at_its_exact_rate():
         assert_same(found, {"top": (1 + 0.01 * eigenvalue * np.exp(xi[:, 0] / 4)) ** -5})
 
 
+def a_singular_problem_fails_instead_of_answering():
+    def insulated(level, mesh, k, f):
+        equation, u, _, quantities = plate(reaction=0, exchange=0)(level, mesh, k, f)
+        return equation, u, [], quantities
+
+    level = mh.FiredrakeModel(square, insulated, {"k": FIELD, "f": source}, inputs=2).build(0, None)
+    with pytest.raises(ArithmeticError, match="boundary condition missing"):
+        level.evaluate(normals(1, level.inputs))
+
+
 def mistakes_point_at_their_line():
     def expect(marker, words, problem=None, mesh=line, k=rate):
         with pytest.raises(mh.InputError, match=words) as caught:
-            FiredrakeModel(mesh, problem or cooling(), {"k": k}, inputs=1).build(0, None)
+            mh.FiredrakeModel(mesh, problem or cooling(), {"k": k}, inputs=1).build(0, None)
         number = re.search(rf'{re.escape(__file__)}"?, line (\d+)', str(caught.value))[1]
         assert inspect.getsourcelines(sys.modules[__name__])[0][int(number) - 1].endswith(
             f"# {marker}\n"
@@ -179,7 +194,7 @@ def mistakes_point_at_their_line():
             equation, u, *_ = cooling()(level, mesh, k)
             parts = {"equation": equation, "u": u, "edge": [], "q": lambda: 1}
             parts |= change(equation.lhs, u, k)
-            quantities = {"odd": parts["q"]}  # quantity
+            quantities = {"odd": parts["q"]}
             return parts["equation"], parts["u"], parts["edge"], quantities  # returned
 
         return problem
@@ -208,12 +223,17 @@ def mistakes_point_at_their_line():
     expect("returned", "no value yet", changed(early))
     expect("returned", "F == 0", changed(lambda form, u, k: {"equation": form}))
     expect("returned", "DirichletBC", changed(lambda form, u, k: {"edge": "on_boundary"}))
-    expect("quantity", "must be an integral", changed(lambda form, u, k: {"q": u}))
-    expect("quantity", "at these points", changed(lambda form, u, k: {"q": (u, [2.0])}))
+    expect("returned", "must be an integral", changed(lambda form, u, k: {"q": u}))
+    expect("returned", "at these points", changed(lambda form, u, k: {"q": (u, [2.0])}))
     squared = changed(lambda form, u, k: {"equation": u * form.arguments()[0] ** 2 * fd.dx == 0})
     expect("returned", "cannot be assembled", squared)
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:]:
-        globals()[name]()
+    linearity_is_read_from_the_form()
+    batches_give_the_answers_of_petsc()
+    adjoints_and_coarsening_are_right()
+    unfit_forms_go_to_petsc()
+    a_singular_problem_fails_instead_of_answering()
+    time_steps_damp_a_mode_at_its_exact_rate()
+    mistakes_point_at_their_line()

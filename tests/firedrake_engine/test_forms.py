@@ -1,6 +1,5 @@
 """A user's own Firedrake problem. Each test has a process of its own, which starts MPI."""
 
-import shutil
 import sys
 from pathlib import Path
 
@@ -12,38 +11,40 @@ from tests.support import ROOT
 pytestmark = pytest.mark.firedrake
 
 
-def check(box, *cases):
-    box.launch([sys.executable, Path(__file__).with_name("form_cases.py"), *cases]).wait().expect(0)
-
-
-def test_the_batched_path(box):
-    check(
-        box,
-        "linearity_is_read_from_the_form",
-        "batches_give_the_answers_of_petsc",
-        "adjoints_and_coarsening_are_right",
-        "unfit_forms_go_to_petsc",
-    )
-
-
-def test_time_steps_and_mistakes(box):
-    check(box, "time_steps_damp_a_mode_at_its_exact_rate", "mistakes_point_at_their_line")
+def test_both_solvers_adjoints_time_steps_and_mistakes(box):
+    box.launch([sys.executable, Path(__file__).with_name("form_cases.py")]).wait().expect(0)
 
 
 def test_a_beam_in_batches_and_on_a_group_with_rigid_motions(box):
     assert len((ROOT / "drivers/beam.py").read_text().splitlines()) <= 40
-    shutil.copy(ROOT / "drivers/beam.toml", box.directory / "study.toml")
+    study = (ROOT / "drivers/beam.toml", "--set", "estimator.samples=[9, 3]", "--output", "a.h5")
+    alone = box.command("run", *study, "--json").expect(0).json
+    assert alone["levels"][1]["fields"]["form"]["solver"] == "batched: cholesky"
+    means = {name: each["mean"] for name, each in alone["quantities"].items()}
+    program = f"""
+    import runpy
+    import pytest
+    from mpi4py import MPI
+    import mlmc_hpc as mh
+
+    beam = runpy.run_path("{ROOT}/drivers/beam.py")
+    mesh, young = beam["mesh"], dict(young=beam["young"])
     # On level 1, AMG takes about 24 iterations with its rigid motions, and 43 without.
-    model = (ROOT / "drivers/beam.py").read_text()
-    limit = '{"young": young}, solver_parameters={"ksp_max_it": 33}'
-    box.write("beam.py", model.replace('{"young": young}', limit))
-    few, groups = "estimator.samples=[9, 3]", "parallel.ranks_per_sample=[1, 2]"
-    grouped = box.run(few, groups, ranks=2, env={"PYOP2_SPMD_STRICT": "1"}).json
-    alone = box.run(few, output="alone.h5").json
-    solvers = [run["levels"][1]["fields"]["form"]["solver"] for run in (grouped, alone)]
-    assert solvers == ["petsc: fgmres + gamg", "batched: cholesky"]
-    for name, estimate in alone["quantities"].items():
-        assert grouped["quantities"][name]["mean"] == pytest.approx(estimate["mean"], rel=1e-8)
+    model = mh.FiredrakeModel(mesh, beam["problem"], young, solver_parameters=dict(ksp_max_it=33))
+    result = mh.estimate(model, samples=[9, 3], seed=1, ranks_per_sample=[1, 2])
+    assert result.levels[1].fields["form"]["solver"] == "petsc: fgmres + gamg"
+    for name, mean in {means}.items():
+        assert result[name].mean == pytest.approx(mean, rel=1e-8)
+
+    def partial(level, mesh, young):
+        equation, u, clamp, _ = beam["problem"](level, mesh, young)
+        return equation, u, clamp, dict(lowest=lambda: u.dat.data_ro.min())
+
+    with pytest.raises(mh.RunError, match="(?s)quantity 'lowest' differs.*, in partial"):
+        mh.estimate(mh.FiredrakeModel(mesh, partial, young), samples=[2], ranks_per_sample=[2])
+    """
+    command = [sys.executable, "-m", "mpi4py", box.write("script.py", program)]
+    box.launch(command, 2, env={"PYOP2_SPMD_STRICT": "1"}).wait().expect(0)
     # Timoshenko's beam sags by 0.136. Cells this coarse are stiffer.
     assert -0.136 < alone["quantities"]["tip"]["mean"] < -0.08
 

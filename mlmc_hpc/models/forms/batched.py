@@ -1,4 +1,4 @@
-"""A symmetric positive definite problem on one rank, many samples at a time, without Firedrake."""
+"""A symmetric definite problem on one rank, many samples at a time, without Firedrake."""
 
 from __future__ import annotations
 
@@ -49,8 +49,8 @@ class BatchedEngine:
 
         u = self._solve(trials[1:])[0]
         pivots = self._solver.workspace.pivots[::LANES]
-        if not (pivots > _ROUNDING * matrix.diagonal()[self._solver.pattern.nodes]).all():
-            raise UnfitError("it is not positive definite")
+        if not (pivots / matrix.diagonal()[self._solver.pattern.nodes] > _ROUNDING).all():
+            raise UnfitError("it is not definite")
         terms = abs(matrix) @ abs(u[:-1]) + abs(residual)
         if not abs(matrix @ u[:-1] + residual).max() <= _ROUNDING * terms.max():
             raise UnfitError("its element matrices do not give Firedrake's answer")
@@ -89,8 +89,9 @@ class BatchedEngine:
         sizes, mirrored = abs(matrices).max(axis=(1, 2)), matrices.transpose(0, 2, 1)
         if not (abs(matrices - mirrored).max(axis=(1, 2)) <= _ROUNDING * sizes).all():
             raise UnfitError("it is not symmetric")
-        if not (diagonal > 0).all():
-            raise UnfitError("it is not positive definite")
+        # F == 0 may as well be written with the other sign.
+        if not ((diagonal > 0).all() or (diagonal < 0).all()):
+            raise UnfitError("it is not definite")
         kept = np.flatnonzero(sizes)
         kept = kept[np.argsort(coefficients[kept], kind="stable")]
         self._in_matrix = coefficients[kept]

@@ -44,6 +44,6 @@ def values_of(place: Place, xi: np.ndarray, x: np.ndarray) -> np.ndarray:
     values = np.asarray(place.function(xi.copy(), x.copy()))
     if values.dtype.kind not in "biuf" or values.shape not in ((len(xi), len(x)), (len(xi), 1)):
         shapes = f"({len(xi)}, {len(x)}) or ({len(xi)}, 1)"
-        text = f"must return real numbers of shape (batch, cells) or (batch, 1), here {shapes}"
+        text = f"a coefficient must be real, of shape (batch, cells) or (batch, 1): here {shapes}"
         raise ModelError(str(place.mistake(f"{text}, not {values.dtype} of shape {values.shape}")))
     return np.broadcast_to(values, (len(xi), len(x)))

@@ -85,7 +85,7 @@ def _obstacle(problem: Problem, batch_limit: int) -> str:
     if problem.mesh.comm.size > 1:
         return "ranks share it"
     if problem.space.dim() > batch_limit:
-        return f"it has over {batch_limit:,} unknowns"
+        return "it has more unknowns than batch_limit"
     return problem.obstacle()
 
 

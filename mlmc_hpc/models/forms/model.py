@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import numbers
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
@@ -13,6 +12,7 @@ from mlmc_hpc.errors import InputError, ModelError
 from mlmc_hpc.fields.base import Combined, Load, Points, Sampler
 from mlmc_hpc.machine import firedrake
 from mlmc_hpc.model import Level, Model
+from mlmc_hpc.models.contract import count, require_function
 from mlmc_hpc.models.darcy.model import pair
 from mlmc_hpc.models.forms.blame import Place
 from mlmc_hpc.models.forms.formula import Formulas, values_of
@@ -66,10 +66,11 @@ class FiredrakeModel(Model):
         solver_parameters: Mapping[str, Any] | None = None,
         batch_limit: int | None = None,
     ) -> None:
-        functions: dict[str, object] = {"mesh": mesh, "problem": problem, "work": work}
-        for name, function in functions.items():
-            if not callable(function) and (function is not None or name != "work"):
-                raise InputError(f"{name}: must be a function, not {function!r}")
+        require_function("mesh", mesh, "level", "comm")
+        if not callable(problem):
+            raise InputError(f"problem: must be a function, not {problem!r}")
+        if work is not None:
+            require_function("work", work, "level")
         if not (isinstance(coefficients, Mapping) and coefficients):
             raise InputError("coefficients: must be a dict, such as {'k': RandomField(...)}")
         self._fields = {n: e for n, e in coefficients.items() if isinstance(e, CoupledField)}
@@ -81,9 +82,9 @@ class FiredrakeModel(Model):
                 raise InputError(f"coefficients: {name!r} must be a RandomField or a function")
         if bool(self._formulas) != (inputs is not None):
             raise InputError("inputs: give it if a coefficient is a function, and only then")
-        self._inputs = _whole("inputs", inputs, 1) or 0
-        self.levels = _whole("levels", levels, 1)
-        batch_limit = _whole("batch_limit", batch_limit, 0)
+        self._inputs = 0 if inputs is None else count("inputs", inputs)
+        self.levels = None if levels is None else count("levels", levels)
+        batch_limit = count("batch_limit", batch_limit) if batch_limit else batch_limit
         if not (isinstance(refinement, int | float) and 1 < refinement < math.inf):
             raise InputError(f"refinement: must be a number above 1, not {refinement!r}")
         if not isinstance(solver_parameters or {}, Mapping):
@@ -151,11 +152,3 @@ def _try_out(place: Place, inputs: int, centres: np.ndarray) -> None:
         values_of(place, xi, centres)
     except ModelError as error:
         raise InputError(str(error)) from None
-
-
-def _whole(name: str, value: Any, least: int) -> int | None:
-    if value is None:
-        return None
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise InputError(f"{name}: must be a whole number of at least {least}, not {value!r}")
-    return int(value)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -13,6 +14,7 @@ from petsctools import flatten_parameters  # type: ignore[import-not-found]
 from mlmc_hpc.model import Outputs
 from mlmc_hpc.models.forms.blame import Place
 from mlmc_hpc.models.forms.problem import Problem
+from mlmc_hpc.solvers import ConvergenceError
 from mlmc_hpc.solvers.petsc import default_options
 
 # The form need not be symmetric or definite. Where AMG suits it badly, the preconditioned residual
@@ -26,6 +28,7 @@ _NEWTON: dict[str, Any] = {
     "snes_stol": 1e-10,
     "snes_atol": 0,
 }
+_LARGEST_RESIDUAL = 1e-4
 
 
 class NewtonEngine:
@@ -54,6 +57,9 @@ class NewtonEngine:
             )
         # PETSc holds the interpreter lock; a call into Python lets the coordinator's thread run.
         self._solver.snes.ksp.setMonitor(lambda *_: None)
+        self._residual = [0.0]
+        if problem.is_linear:
+            self._solver.snes.ksp.setPostSolve(partial(_measure_residual, self._residual))
 
     def __call__(self, k: np.ndarray) -> Outputs:
         rows = [self._sample(each) for each in k]
@@ -77,8 +83,8 @@ class NewtonEngine:
         for name in first:
             size = np.max(np.abs(first[name]))
             if np.max(np.abs(first[name] - second[name])) > 1e-6 * size:
-                raise Place(self._problem.steps, ()).mistake(
-                    f"one sample gave two values of {name!r}. Only the solution is put back "
+                raise Place(self._problem.steps, returns=False).mistake(
+                    f"steps: one sample gave two values of {name!r}. Only the solution is put back "
                     "between samples: begin by setting all else that the steps change."
                 )
 
@@ -96,8 +102,22 @@ class NewtonEngine:
 
     def _solve(self) -> None:
         self._solver.solve()
+        if self._residual[0] > max(_LARGEST_RESIDUAL, 100 * self._solver.snes.ksp.rtol):
+            raise ConvergenceError(
+                f"the solve leaves a relative residual of {self._residual[0]:.1g}, so the matrix "
+                "is singular or nearly so. Is a boundary condition missing?"
+            )
         if self._unused is None:
             self._unused = sorted(self._chosen.keys() - self._solver._used_options)
+
+
+def _measure_residual(found: list[float], ksp: Any, source: Any, solution: Any) -> None:
+    """On a singular matrix, a Krylov method's own estimate falls while the solution explodes."""
+    residual = source.duplicate()
+    ksp.getOperators()[0].mult(solution, residual)
+    residual.axpy(-1, source)
+    found[0] = residual.norm() / (source.norm() or 1)
+    residual.destroy()
 
 
 def _rigid_motions(problem: Problem) -> Any:

@@ -36,18 +36,22 @@ class Problem:
 
         given: Any = self.place.call(level, self.mesh, **named)
         if not (isinstance(given, tuple | list) and len(given) in (4, 5)):
-            raise self.place.mistake("must return: equation, solution, conditions, quantities")
+            raise self.place.mistake(
+                "problem: must return the equation, solution, conditions and quantities"
+            )
         equation, self.solution, conditions, quantities = given[:4]
         self.steps: Any = given[4] if given[4:] else None
         if not isinstance(self.solution, fd.Function):
-            raise self.place.mistake("the solution, its second value, must be a Function")
+            raise self.place.mistake("the solution, problem's second value, must be a Function")
         self.space = self.solution.function_space()
         self.residual, self.jacobian = self._forms(equation)
         self.conditions = self._conditions(conditions)
         if not (isinstance(quantities, Mapping) and quantities):
-            raise self.place.mistake("the quantities, its fourth value, must be a dict by name")
+            raise self.place.mistake(
+                "the quantities, problem's fourth value, must be a dict by name"
+            )
         if not (self.steps is None or callable(self.steps)):
-            raise self.place.mistake("a fifth value must be a function steps(solve)")
+            raise self.place.mistake("problem's fifth value must be a function steps(solve)")
         self.quantities: dict[str, Callable[[], Any]] = {
             name: quantity(name, each, self.by_cell, self.place)
             for name, each in quantities.items()
@@ -104,7 +108,7 @@ class Problem:
         with self.place.blamed("the equation cannot be assembled"):
             fd.assemble(self.residual)
         for name, each in taken.items():
-            with self.place.at(name).blamed(f"quantity {name!r} cannot be evaluated"):
+            with self.place.blamed(f"quantity {name!r} cannot be evaluated"):
                 each()
 
     def _forms(self, equation: Any) -> tuple[Any, Any]:
@@ -112,8 +116,8 @@ class Problem:
         ranks = [len(e.arguments()) if isinstance(e, ufl.BaseForm) else e for e in sides]
         if ranks not in ([2, 1], [1, 0]):
             raise self.place.mistake(
-                "the equation, its first value, must be a == L with a trial function in a alone, "
-                "or F == 0 with the solution in its place"
+                "the equation, problem's first value, must be a == L with a trial function in "
+                "a alone, or F == 0 with the solution in its place"
             )
         left, right = sides
         if any(each.function_space() != self.space for each in left.arguments()):
@@ -132,7 +136,7 @@ class Problem:
         )
         if not all(isinstance(each, fd.DirichletBC | fd.EquationBC) for each in conditions):
             raise self.place.mistake(
-                "the conditions, its third value, must be a DirichletBC or a list of them"
+                "the conditions, problem's third value, must be a DirichletBC or a list of them"
             )
         return conditions
 
@@ -140,7 +144,7 @@ class Problem:
 def _mesh(place: Place, level: int, comm: Any) -> Any:
     mesh = place.call(level, comm)
     if not isinstance(mesh, fd.MeshGeometry):
-        raise place.mistake(f"must return a Firedrake mesh, not {type(mesh).__name__}")
+        raise place.mistake(f"mesh: must return a Firedrake mesh, not {type(mesh).__name__}")
     if mesh.comm != comm:
-        raise place.mistake("make the mesh with comm=comm, or groups would wait for each other")
+        raise place.mistake("mesh: make it with comm=comm, or groups would wait for each other")
     return mesh

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import firedrake as fd
@@ -11,6 +11,7 @@ import numpy as np
 import ufl  # type: ignore[import-not-found]
 from firedrake.assemble import get_assembler
 
+from mlmc_hpc.errors import ModelError
 from mlmc_hpc.models.forms.blame import Place
 
 
@@ -88,7 +89,7 @@ class PointValues:
 
 
 def quantity(name: str, given: Any, by_cell: Any, place: Place) -> Callable[[], Any]:
-    place, dimension = place.at(name), by_cell.mesh().geometric_dimension
+    dimension = by_cell.mesh().geometric_dimension
     if isinstance(given, ufl.Form) and not given.arguments():
         return Integral(given, by_cell)
     if isinstance(given, tuple) and len(given) == 2 and isinstance(given[0], ufl.classes.Expr):
@@ -102,8 +103,20 @@ def quantity(name: str, given: Any, by_cell: Any, place: Place) -> Callable[[], 
                 )
             return PointValues(given[0], points, by_cell)
     if callable(given) and not isinstance(given, ufl.classes.Expr | ufl.BaseForm):
-        return given
+        return partial(_agreed, given, by_cell.mesh().comm, name, place)
     raise place.mistake(
         f"quantity {name!r} must be an integral without test or trial functions such as u * dx, "
         "a pair (expression, points), or a function without arguments"
     )
+
+
+def _agreed(function: Callable[[], Any], comm: Any, name: str, place: Place) -> Any:
+    """A value read from `dat.data` is of one rank's part, and would pass for the whole."""
+    first, *others = comm.allgather(np.array(function()))
+    if not all(
+        each.shape == first.shape and np.allclose(each, first, 1e-10, 0, equal_nan=True)
+        for each in others
+    ):
+        text = f"quantity {name!r} differs between ranks; combine their parts over mesh.comm"
+        raise ModelError(str(place.mistake(text)))
+    return first

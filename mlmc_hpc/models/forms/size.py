@@ -10,8 +10,8 @@ from mlmc_hpc.solvers.lanes import LANES
 if TYPE_CHECKING:
     from mlmc_hpc.models.forms.problem import Problem
 
-# By the dimension of the cells. Beyond, a factor takes over a GiB, or in three dimensions too long.
-_BATCH_LIMITS = {1: 300_000, 2: 300_000, 3: 15_000}
+# By the dimension of the cells. Beyond, AMG is about as fast, and needs far less memory.
+_BATCH_LIMITS = {1: 100_000, 2: 100_000, 3: 4000}
 _UNKNOWNS_PER_RANK = 250_000
 _NEWTON_STEPS = 4
 
@@ -35,7 +35,7 @@ class Size(NamedTuple):
             refinement,
             problem.by_cell.dim(),
             problem.space.dim(),
-            sum(each.finat_element.space_dimension() for each in problem.space),
+            sum(each.block_size * each.cell_node_list.shape[1] for each in problem.space),
             problem.is_linear,
             bool(problem.steps),
             _BATCH_LIMITS[d] if batch_limit is None else batch_limit,
@@ -68,12 +68,13 @@ class Size(NamedTuple):
     def memory(self, level: int, ranks: int) -> float:
         cells, entries = self.cells(level), self.cells(level) * self.per_cell**2
         if self._is_batched(level, ranks):
-            return 1000 * cells + 150 * entries + 120 * self._factor_entries(level)
-        return (1000 * cells + 20 * entries) / ranks
+            return 1000 * cells + 80 * entries + 120 * self._factor_entries(level)
+        # Firedrake makes a mesh on one rank before it shares it out.
+        return 700 * cells + (700 * cells + 20 * entries) / ranks
 
     def _is_batched(self, level: int, ranks: int) -> bool:
         return self.may_be_batched and ranks == 1 and self.unknowns(level) <= self.batch_limit
 
     def _factor_entries(self, level: int) -> float:
         size = self.unknowns(level)
-        return size * {1: 2, 2: 2.5 * math.log2(size), 3: 12 * size ** (1 / 3)}[self.dimension]
+        return size * {1: 2, 2: 2.5 * math.log2(size), 3: 9 * size ** (1 / 3)}[self.dimension]
