@@ -34,7 +34,8 @@ def estimate(
     *,
     tolerance: float | Mapping[str, float] | None = None,
     samples: Sequence[int] | int | None = None,
-    method: str = "mlmc",
+    method: str | None = None,
+    observations: Mapping[str, Any] | None = None,
     statistics: Mapping[str, Mapping[str, Any]] | None = None,
     seed: int = 0,
     ranks_per_sample: Sequence[int] | str = (1,),
@@ -44,6 +45,9 @@ def estimate(
     **estimator: Any,
 ) -> Result:
     """The expectation of each of a model's outputs, and any further `statistics` of them.
+
+    With `observations` they are those of the posterior. The `method` is then "ratio" by default,
+    and otherwise "mlmc".
 
     Give either `tolerance`, the root mean square error of every output, or `samples` by level. The
     other arguments are the study file's keys of the same names, and every key of its [estimator]
@@ -56,10 +60,11 @@ def estimate(
     began = time.monotonic()
     if not isinstance(model, Model):
         raise InputError(f"model: is {model!r}; wrap a function in FunctionModel(f, inputs=...)")
-    goal = {"tolerance": tolerance, "samples": samples, "method": method, **estimator}
+    goal = {"tolerance": tolerance, "samples": samples, **estimator}
     document = {
         "seed": seed,
-        "estimator": goal,
+        "estimator": goal if method is None else goal | {"method": method},
+        "observations": observations,
         "statistics": statistics or {},
         "parallel": {"ranks_per_sample": ranks_per_sample},
         "run": {"max_failures": max_failures},

@@ -23,6 +23,8 @@ PullBack = Callable[["np.ndarray"], "np.ndarray"]
 Facts = Mapping[str, Mapping[str, str | float]]
 """By field. One called "warning" becomes a warning of the run, if its level is the finest."""
 
+COUPLING = "chain_coupling"  # a fact that says that a level's `coarsening` is only approximate
+
 
 class Readiness(NamedTuple):
     """What a built-in model reports of itself before a run."""

@@ -9,6 +9,7 @@ LAYERS = [
     {"study", "report"},
     {"runs"},
     {"parallel", "store", "models"},
+    {"mcmc"},
     {"estimators", "fields"},
     {"readings", "points"},
     {"meshes", "solvers", "tables"},
@@ -26,4 +27,8 @@ def test_imports_point_one_way():
             if isinstance(node, ast.ImportFrom) and node.module.startswith("mlmc_hpc."):
                 other = node.module.split(".")[1]
                 assert other == part or depth[other] > depth[part], f"{path} imports {other}"
-                assert (part, other) != ("models", "estimators")
+                assert (part, other) not in {
+                    ("models", "estimators"),
+                    ("models", "mcmc"),
+                    ("mcmc", "fields"),
+                }

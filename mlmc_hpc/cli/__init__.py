@@ -58,15 +58,16 @@ def _parser() -> argparse.ArgumentParser:
     run = command("run", "run a study, or resume or extend its run")
     check = command("check", "test a study's levels: their rates, coupling and saving")
     sample = command("sample", "rerun one named sample serially, as for a debugger")
+    synthesize = command("synthesize", "make a study's observations from a draw on a fine level")
     status = command("status", "show a run file, also while its job is running")
     plan = command("plan", "predict the time and cost of a larger run from a pilot run")
     command("doctor", "check MPI, PETSc, HDF5, threads and caches")
 
-    for each in (run, check, sample):
+    for each in (run, check, sample, synthesize):
         each.add_argument("study", type=Path, metavar="STUDY.toml")
     for each in (status, plan):
         each.add_argument("run_file", type=Path, metavar="RUN.h5")
-    for each in (run, check, sample, plan):
+    for each in (run, check, sample, synthesize, plan):
         each.add_argument(
             "--set",
             action="extend",
@@ -81,6 +82,10 @@ def _parser() -> argparse.ArgumentParser:
     sample.add_argument("--level", type=int, required=True)
     sample.add_argument("--index", type=int, required=True)
     sample.add_argument("--alone", action="store_true", help="a sample without a coarse partner")
+    synthesize.add_argument("--level", type=int, required=True, help="finer than the run's")
+    synthesize.add_argument(
+        "--output", type=Path, metavar="DATA.csv", help="default: observations.file"
+    )
     check.add_argument("--output", type=Path, metavar="RUN.h5", help="keep the samples in a file")
     check.add_argument("--time-limit", metavar="TIME", help="stop after these seconds, or H:MM:SS")
     check.add_argument("--levels", type=int, help="how many; default: 5")

@@ -15,7 +15,7 @@ from mlmc_hpc.report.convergence import convergence_report
 from mlmc_hpc.runs.convergence import Complexity, complexity
 from mlmc_hpc.runs.job import Job
 from mlmc_hpc.runs.result import Result, to_json
-from mlmc_hpc.runs.settings import ADAPTIVE_GOALS, MOST_LEVELS
+from mlmc_hpc.runs.settings import ADAPTIVE_GOALS, INFERENCE_KEYS, MOST_LEVELS
 
 LEVELS = 5
 SAMPLES, LEAST_SAMPLES = 2000, 125  # halved from level to level
@@ -29,9 +29,12 @@ class _Check:
         self._study = job
         changes = dict.fromkeys((*ADAPTIVE_GOALS, "max_level", "richardson"))
         plain = {"method": "mlmc", "antithetic": False, "samples": self._samples(job)}
+        # A posterior's levels are tested under its prior.
+        if job.settings.observations:
+            changes |= dict.fromkeys(INFERENCE_KEYS)
         keys = job.settings.estimator.model_copy(update=changes | plain)
         command = job.plain_sample_command
-        settings = job.settings.model_copy(update={"estimator": keys})
+        settings = job.settings.model_copy(update={"estimator": keys, "observations": None})
         return replace(job, settings=settings, output=self._options.output, sample_command=command)
 
     def show(self, result: Result, as_json: bool, stream: TextIO) -> None:

@@ -62,7 +62,7 @@ def _job(document: dict[str, Any], traits: dict[str, Any]) -> Job:
         job = build_job(validate(Study, document), Path(traits["directory"]))
         job.model.parallel |= traits["parallel"]  # the pilot's machine may have had Firedrake
         return job
-    settings = {key: document[key] for key in Settings.model_fields}
+    settings = {key: document[key] for key in Settings.model_fields if key in document}
     return Job(_Recorded(traits), validate(Settings, settings))
 
 

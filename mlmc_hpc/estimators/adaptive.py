@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -30,6 +31,7 @@ class Adaptive:
     goal: Goal
     continuation: float | None = None
     least_samples: int = 0  # on the base level
+    adapts: ClassVar[bool] = True
 
     def start(self, earlier: Telescope | None, sampled: Collection[int]) -> Telescope:
         return self.method.start(earlier, sampled)

@@ -1,6 +1,7 @@
 """The cheapest sample counts for a variance budget, for random and for quasi-random points."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -12,6 +13,7 @@ from mlmc_hpc.statistics.ranges import rung_above
 QUICKNESS_PRICE = 1.02
 PILOT = (128, 64, 32, 16, 16, 8)  # the least samples by level; the last entry repeats
 PILOT_POINTS = (8, 4, 2, 1)  # the same, in points of each randomisation
+PILOT_STEPS = 32  # of each chain
 
 
 class Need(NamedTuple):
@@ -69,6 +71,17 @@ class Independent:
 
     def target(self, wanted: float, done: int = 0, failed: int = 0) -> int:
         return rung_above(math.ceil(min(wanted, MOST_SAMPLES)) + failed)
+
+
+@dataclass(frozen=True)
+class Correlated(Independent):
+    """The states of Markov chains, whose number is by level."""
+
+    chains: Sequence[int]
+    growth = 4
+
+    def pilot(self, level: int) -> int:
+        return PILOT_STEPS * self.chains[min(level, len(self.chains) - 1)]
 
 
 @dataclass(frozen=True)

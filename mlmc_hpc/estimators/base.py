@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -72,6 +72,8 @@ class Assessment:
 
 
 class Estimator(Protocol):
+    adapts: ClassVar[bool]  # or else its counts are given
+
     def start(self, earlier: Telescope | None, sampled: Collection[int]) -> Telescope:
         """The terms to begin with, given those of a run that is resumed."""
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 from mlmc_hpc.estimators.allocation import Doubling
 from mlmc_hpc.estimators.base import Assessment, Decision, Standing
@@ -16,6 +17,7 @@ class Fixed:
     method: Method
     samples: Sequence[int]
     goal: Goal = field(default_factory=Goal)  # for its confidence
+    adapts: ClassVar[bool] = False
 
     def start(self, earlier: Telescope | None, sampled: Collection[int]) -> Telescope:
         return self.method.fixed(self.samples, sampled).telescope

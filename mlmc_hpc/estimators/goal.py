@@ -9,10 +9,12 @@ from mlmc_hpc.estimators.accuracy import BIAS_SAFETY, Accuracy, error_bound, stu
 from mlmc_hpc.estimators.base import Assessment
 from mlmc_hpc.estimators.survey import Survey
 from mlmc_hpc.statistics.evidence import Evidence
+from mlmc_hpc.statistics.likelihood import LOG_EVIDENCE
 
 DEFAULT_CONFIDENCE = 0.95
 # A value that is still within three standard errors of zero by then has no relative error.
 SAMPLES_TO_TELL_FROM_ZERO = 2**20
+EVIDENCE_TOLERANCE = 0.2  # of its logarithm, for a ratio's error to be that of first order
 _TINY = 1e-100
 
 Tolerance = float | Mapping[str, float] | None
@@ -25,6 +27,7 @@ class Goal:
     tolerance: Tolerance = None
     relative: Tolerance = None
     confidence: float | None = None
+    observed: str | None = None  # the output that a posterior rests on
 
     @property
     def is_set(self) -> bool:
@@ -33,7 +36,11 @@ class Goal:
     def accuracy(self, survey: Survey) -> Accuracy:
         """What to plan for. Without any tolerance, all components count alike."""
         evidence = survey.evidence
-        tolerance = self._tolerances(evidence) if self.is_set else np.ones(len(evidence.value))
+        tolerance = (
+            self._tolerances(evidence)
+            if self.is_set
+            else np.where(self._counted(None, evidence), 1, np.inf)
+        )
         if self.relative and survey.counts[0] >= SAMPLES_TO_TELL_FROM_ZERO:
             hopeless = (evidence.value**2 <= 9 * survey.variance) & (
                 by_component(self.tolerance, evidence) == 0
@@ -62,9 +69,24 @@ class Goal:
         )
 
     def _tolerances(self, evidence: Evidence) -> np.ndarray:
-        absolute, relative = (by_component(e, evidence) for e in (self.tolerance, self.relative))
+        absolute, relative = (
+            np.where(self._counted(each, evidence), by_component(each, evidence), 0)
+            for each in (self.tolerance, self.relative)
+        )
         looser = np.fmax(np.maximum(absolute, _TINY), relative * abs(evidence.value))
-        return np.where(absolute + relative > 0, looser, np.inf)
+        tolerances = np.where(absolute + relative > 0, looser, np.inf)
+        if self.observed and self.is_set and (place := evidence.layout.places.get(LOG_EVIDENCE)):
+            tolerances[place] = np.minimum(
+                tolerances[place], EVIDENCE_TOLERANCE * (1 + bool(self.confidence))
+            )
+        return tolerances
+
+    def _counted(self, tolerance: Tolerance, evidence: Evidence) -> np.ndarray:
+        """One number for all leaves out the evidence, and the observed output unless it is all."""
+        names = list(evidence.layout.shapes)
+        if self.observed and not isinstance(tolerance, Mapping):
+            names = [name for name in names if name not in (self.observed, LOG_EVIDENCE)]
+        return by_component(dict.fromkeys(names or [self.observed or ""], 1), evidence) > 0
 
 
 def _safe_variance(survey: Survey, confidence: float | None) -> np.ndarray:

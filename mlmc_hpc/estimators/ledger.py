@@ -34,13 +34,18 @@ class Ledger:
         self._complete = -1
         self._cost, self._ranks = cost, ranks
 
+    @property
+    def demand(self) -> Mapping[int, Tally]:
+        """What the scheduler is to get done."""
+        return self.tallies
+
+    @property
+    def confirmed(self) -> bool:
+        """Whether the model is known to be the one that stored samples came from."""
+        return all(tally.repeat is None for tally in self.tallies.values())
+
     def record(self, segment: Segment) -> None:
-        if segment.layout and self.layout:
-            self.layout.require_same(segment.layout, abs(segment.term))
-        elif segment.layout:
-            if complaint := self.reader.requests.complaint(segment.layout):
-                raise InputError(complaint)
-            self.layout = segment.layout
+        self._accept_layout(segment)
         self.tallies[segment.term].add(segment)
 
     def advance(self, budget: Budget | None = None) -> bool:
@@ -71,6 +76,14 @@ class Ledger:
         seconds = tally.timing.seconds_per_sample
         cost = self._cost(term) if self._cost else max(seconds * tally.ranks, 1e-12)
         return Effort(tally.moments.count, cost, seconds, tally.ranks)
+
+    def _accept_layout(self, segment: Segment) -> None:
+        if segment.layout and self.layout:
+            self.layout.require_same(segment.layout, abs(segment.term))
+        elif segment.layout:
+            if complaint := self.reader.requests.complaint(segment.layout):
+                raise InputError(complaint)
+            self.layout = segment.layout
 
     def _decide(self, budget: Budget | None) -> None:
         targets, self.telescope = self.estimator.decide(self._standing(budget))

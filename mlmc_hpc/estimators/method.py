@@ -33,6 +33,7 @@ class Method(ABC):
     hierarchy: Hierarchy
     allocation: Allocation = field(default_factory=Independent)
     order: float | None = None
+    drops_levels: bool = True  # Markov chains do not, being built on the coarser ones
 
     @property
     @abstractmethod

@@ -37,7 +37,8 @@ class Multilevel(Method):
         to_come = 1 - 1 / max(
             (survey.cautious_variance / accuracy.budget(0 * survey.variance)).max(), 1
         )
-        if (base := best_base(survey, accuracy.tolerance, to_come)) > telescope.base:
+        base = best_base(survey, accuracy.tolerance, to_come) if self.drops_levels else 0
+        if base > telescope.base:
             shorter = self.telescope(base, telescope.top)
             known = survey.evidence.efforts.get(-base)
             return Wish(

@@ -40,7 +40,7 @@ class Batch:
             for row, outputs in zip((FINE, COARSE), members, strict=False):
                 found = Layout.of(outputs, len(xi), built.local_points)
                 for name in solutions:
-                    fields.setdefault((name, row), []).append(_field(name, found, outputs))
+                    fields.setdefault((name, row), []).append(whole_field(name, found, outputs))
                     outputs = {**outputs, name: np.zeros(len(xi))}
                 found = Layout(found.shapes | dict.fromkeys(solutions, ()))
                 layout = layout or found
@@ -110,14 +110,19 @@ class Batch:
             return sums
         indices = np.tile(np.arange(self.task.start, self.task.stop)[kept], self.values.shape[2])
         for row in (FINE, COARSE) if self.task.term > 0 else (FINE,):
+            outputs, log_weights = {}, None
             for name, place in self.layout.places.items():
                 values = self.solutions.get((name, row), self.values[row, place])[..., kept]
-                channels = requests.sums(name, values.reshape(len(values), len(indices)), indices)
-                sums.update({(channel, row): each for channel, each in channels})
+                outputs[name] = values.reshape(len(values), len(indices))
+            if requests.weighs and (likelihood := requests.likelihood):
+                level = self.task.level - (row == COARSE)
+                log_weights = likelihood.logarithms(level, outputs[likelihood.name].T)
+            channels = requests.sums(outputs, indices, log_weights)
+            sums.update({(channel, row): each for channel, each in channels})
         return sums
 
 
-def _field(name: str, layout: Layout, outputs: Outputs) -> np.ndarray:
+def whole_field(name: str, layout: Layout, outputs: Outputs) -> np.ndarray:
     if len(layout.shapes.get(name, ())) != 1:
         raise ModelError(f"meshes: has {name!r}, so that must be an output with a value per point")
     return np.array(outputs[name], float).T

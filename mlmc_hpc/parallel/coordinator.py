@@ -11,6 +11,7 @@ from mlmc_hpc.parallel.groups import Group
 from mlmc_hpc.parallel.mail import CANCEL, Halt, Mail, News, Report, Stranded
 from mlmc_hpc.parallel.policy import Policy
 from mlmc_hpc.parallel.signals import StopSignals
+from mlmc_hpc.parallel.tasks import Journey, Task
 from mlmc_hpc.statistics.tally import Segment, Tally
 
 TICK = 0.05  # seconds between looks at the clock, the signals and the run file
@@ -32,6 +33,9 @@ class Client(Protocol):
 
     def advance(self) -> tuple[Mapping[int, Tally], Mapping[int, int]] | Ending | None:
         """New targets and forecasts, the end of the run, or None if nothing has changed."""
+
+    def brief(self, task: Task) -> Task | Journey:
+        """What a group needs to know for a task."""
 
     def tick(self) -> None: ...
 
@@ -86,7 +90,7 @@ class Coordinator:
                 next_tick = now + TICK
             for group, task in self._policy.assign(now):
                 self._led_by[group.leader] = group
-                self._mail.order(group.leader, task)
+                self._mail.order(group.leader, self._client.brief(task))
             if not self._led_by:
                 raise RunError("the scheduler has no task for the samples that are missing: a bug")
             if (news := self._mail.next_news(TICK)) and (fault := self._receive(news)):

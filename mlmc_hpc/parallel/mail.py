@@ -10,7 +10,7 @@ import math
 import queue
 from typing import TYPE_CHECKING, NamedTuple
 
-from mlmc_hpc.parallel.tasks import Task
+from mlmc_hpc.parallel.tasks import Journey, Task
 from mlmc_hpc.parallel.waiting import wait_for
 from mlmc_hpc.statistics.tally import Segment
 
@@ -42,7 +42,7 @@ class Stranded(NamedTuple):
 
 
 CANCEL, DISMISS = "cancel", "dismiss"
-Order = Task | str
+Order = Task | Journey | str
 News = Report | Halt | Stranded
 
 
@@ -63,10 +63,10 @@ class Mail:
         else:
             self._send(rank, order)
 
-    def pass_on(self, rank: int, task: Task) -> None:
+    def pass_on(self, rank: int, order: Order) -> None:
         """From a leader to an idle member, which is never rank 0."""
         assert self._comm
-        self._comm.send(task, rank)
+        self._comm.send(order, rank)
 
     def next_order(self) -> Order:
         if self._comm is None or self._is_root:

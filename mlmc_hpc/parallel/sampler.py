@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from mlmc_hpc.errors import ModelError
+from mlmc_hpc.mcmc.state import Scheme
 from mlmc_hpc.model import Model
 from mlmc_hpc.parallel.batch import Batch
 from mlmc_hpc.parallel.tasks import Task
@@ -25,6 +26,7 @@ class Recipe:
     points: Points
     requests: Requests = field(default_factory=Requests)
     max_failures: int = 0
+    scheme: Scheme | None = None  # of Markov chains
 
 
 class Sampler:

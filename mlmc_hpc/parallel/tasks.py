@@ -1,9 +1,11 @@
 """Tasks, and one level's queue of the samples that are not yet in any."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from mlmc_hpc.mcmc.legs import Leg
 from mlmc_hpc.parallel.groups import Group
 from mlmc_hpc.statistics.ranges import Ranges, rung_above
 from mlmc_hpc.statistics.tally import Segment, Tally, Timing, Witness
@@ -20,6 +22,13 @@ class Task(NamedTuple):
     @property
     def level(self) -> int:
         return abs(self.term)
+
+
+class Journey(NamedTuple):
+    """A task of Markov chains, which has one leg for each of its numbers."""
+
+    task: Task
+    legs: Sequence[Leg]
 
 
 @dataclass(eq=False)

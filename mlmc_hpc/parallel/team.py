@@ -47,8 +47,11 @@ class Team:
         # The model's own collectives may be left half done, so ours need another communicator.
         self._control = comm.Dup() if comm and comm.size > 1 else None
 
-    def attempt(self, action: Callable[[], T]) -> T | Trouble:
-        """Collective. The action's value, or on every rank the trouble that any of them had."""
+    def attempt(self, action: Callable[[], T], patient: bool = False) -> T | Trouble:
+        """Collective. The action's value, or on every rank the trouble that any of them had.
+
+        `patient` is for an action that is not itself collective, and so strands nobody.
+        """
         trouble = None
         try:
             value = action()
@@ -56,7 +59,9 @@ class Team:
             trouble = Trouble.of(error)
         if self._control is None:
             return trouble or value
-        anyone_failed = self._any(trouble is not None, PATIENCE if trouble else math.inf)
+        anyone_failed = self._any(
+            trouble is not None, PATIENCE if trouble and not patient else math.inf
+        )
         if trouble and anyone_failed is None:
             raise StrandedError(trouble)
         return next(filter(None, self._control.allgather(trouble))) if anyone_failed else value
@@ -72,6 +77,10 @@ class Team:
     def gather(self, mine: T) -> list[T] | None:
         """Collective. Every rank's value, on the leader."""
         return self._control.gather(mine) if self._control else [mine]
+
+    def everyone(self, mine: T) -> list[T]:
+        """Collective."""
+        return self._control.allgather(mine) if self._control else [mine]
 
     def close(self) -> None:
         for comm in (self._control, self.comm):

@@ -1,7 +1,10 @@
 """Reading every quantity and statistic of a run."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from itertools import repeat
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,6 +16,9 @@ from mlmc_hpc.statistics.layout import Layout
 from mlmc_hpc.statistics.requests import Requests, Statistic
 from mlmc_hpc.statistics.tally import Tally
 from mlmc_hpc.statistics.terms import Telescope
+
+if TYPE_CHECKING:
+    from mlmc_hpc.readings.solutions import FieldStatistic
 
 Tallies = Mapping[int, Tally]
 
@@ -26,7 +32,8 @@ class Reader:
         meshes: Mapping[str, MeshOfLevel] | None = None,
         norm: str = "l2",
     ) -> None:
-        self.requests, self.fields = requests or Requests(), {}
+        self.requests = requests or Requests()
+        self.fields: dict[str, FieldStatistic] = {}
         for name, mesh_of in (meshes or {}).items():
             from mlmc_hpc.meshes.space import Space
             from mlmc_hpc.readings.solutions import FieldStatistic
@@ -41,11 +48,12 @@ class Reader:
         self, tallies: Tallies, layout: Layout, telescope: Telescope
     ) -> dict[str, Reading]:
         """All of the tallies have samples."""
-        plain = {term: Spread.of_moments(tally.moments) for term, tally in tallies.items()}
+        plain = {term: self._plain(term, tally) for term, tally in tallies.items()}
+        tallies, fields = self.view(tallies, telescope)
         readings = {}
         for name in [*layout.shapes, *self.requests.statistics]:
             if name in self.fields:
-                readings[name] = self.fields[name].reading(tallies, telescope)
+                readings[name] = fields[name].reading(tallies, telescope)
             elif name in layout.shapes:
                 terms = {t: Rows.of(each, layout.places[name]) for t, each in plain.items()}
                 readings[name] = Reading(layout.shapes[name], self._mean(name, tallies, terms))
@@ -53,9 +61,20 @@ class Reader:
                 statistic = self.requests.statistics[name]
                 source = readings[statistic.of]
                 readings[name] = self._statistic(name, statistic, source, tallies, telescope)
-            if self.requests.shifts and (name in self.fields or name not in layout.shapes):
+            if self.requests.shifts and (
+                name in fields or self.requests.weighs or name not in layout.shapes
+            ):
                 readings[name] = readings[name]._replace(scatter_is_known=False)
         return readings
+
+    def view(
+        self, tallies: Tallies, telescope: Telescope
+    ) -> tuple[Tallies, dict[str, FieldStatistic]]:
+        """The sums that statistics are read from, and the readers of the whole fields."""
+        return tallies, self.fields
+
+    def _plain(self, term: int, tally: Tally) -> Spread:
+        return Spread.of_moments(tally.moments)
 
     def _mean(self, name: str, tallies: Tallies, plain: dict[int, Rows]) -> dict[int, Rows]:
         """Quasi-Monte Carlo samples are not independent; only their randomisations are.

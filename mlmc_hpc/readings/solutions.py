@@ -39,6 +39,9 @@ class FieldStatistic:
             total = total + weight * self._term(term, tallies[term])[1]
         return total[0]
 
+    def forget(self) -> None:
+        self._known.clear()
+
     def _term(self, term: int, tally: Tally) -> tuple[Rows, np.ndarray]:
         count, level = tally.moments.count, abs(term)
         if term not in self._known or self._known[term][0] != count:

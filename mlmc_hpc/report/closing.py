@@ -5,6 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from mlmc_hpc.model import COUPLING
+from mlmc_hpc.report.chains import chain_table, laplace_lines
 from mlmc_hpc.report.text import duration, number, printable, table, with_error
 from mlmc_hpc.runs.result import Estimate, Result
 
@@ -14,12 +16,20 @@ _COLUMNS = ("mean", "rmse", "std_error", "bias", "error_bound", "alpha", "beta")
 
 def closing_report(result: Result) -> str:
     parts = [_levels(result)] if result.levels or result.probes else []
+    if result.chains:
+        parts.append(chain_table(result))
     if result.quantities:
         bound = f"{100 * result.confidence:g}% bound"
         header = ["quantity", "mean", "rmse", "std error", "bias", bound, "alpha", "beta"]
         parts.append(table(header, list(_estimates(result))))
     files = [f"For ParaView: {printable(path)}" for path in result.files]
-    lines = [*_fields(result), _verdict(result), *files, *warning_lines(result)]
+    lines = [
+        *_fields(result),
+        *laplace_lines(result),
+        _verdict(result),
+        *files,
+        *warning_lines(result),
+    ]
     return "\n\n".join([*parts, "\n".join(lines)])
 
 
@@ -64,7 +74,7 @@ def _fields(result: Result) -> Iterator[str]:
         shown = [
             f"{key.replace('_', ' ')} {value:{'.4g' if isinstance(value, float) else ''}}"
             for key, value in facts.items()
-            if key != "warning"
+            if key not in ("warning", COUPLING)
         ]
         if shown:
             yield printable(f"{name}: {', '.join(shown)}")

@@ -78,7 +78,8 @@ def headline(result: Result) -> str:
     """The time, and the component whose error is largest."""
     elapsed = f"[{result.wall_seconds:7.1f} s]"
     if not result.quantities:
-        return f"{elapsed} starting"
+        steps = max((each.burn_in for each in result.chains), default=0)
+        return f"{elapsed} " + (f"burn-in, {steps:,} steps" if steps else "starting")
     errors = {name: np.ravel(np.fmax(q.rmse, q.std_error)) for name, q in result.items()}
     name = max(errors, key=lambda name: np.nan_to_num(errors[name]).max())
     worst = int(np.argmax(np.nan_to_num(errors[name])))

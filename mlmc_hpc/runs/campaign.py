@@ -8,7 +8,9 @@ from dataclasses import replace
 from mlmc_hpc.errors import RunError
 from mlmc_hpc.estimators.base import Budget
 from mlmc_hpc.estimators.ledger import Ledger
+from mlmc_hpc.mcmc.ledger import ChainLedger
 from mlmc_hpc.parallel.coordinator import Ending
+from mlmc_hpc.parallel.tasks import Journey, Task
 from mlmc_hpc.runs.checkpoints import Checkpoints
 from mlmc_hpc.runs.choices import require_known_names
 from mlmc_hpc.runs.job import Job
@@ -89,31 +91,31 @@ class Campaign:
         # New targets may take in failures that idle ranks met ahead of time.
         self._enforce_allowance()
         if not ledger.finished:
-            return ledger.tallies, ledger.forecast
+            return ledger.demand, ledger.forecast
         for term in ledger.telescope.weights:
             if not (tally := ledger.tallies[term]).moments.count:
                 raise RunError(f"every sample of {name_of(term)} failed: {tally.failures[0]}")
         return Ending()
 
+    def brief(self, task: Task) -> Task | Journey:
+        ledger = self._ledger
+        return Journey(task, ledger.legs(*task)) if isinstance(ledger, ChainLedger) else task
+
     def tick(self) -> None:
-        if self._checkpoints and self._checkpoints.due() and self._model_is_confirmed:
+        if self._checkpoints and self._checkpoints.due() and self._ledger.confirmed:
             self._checkpoints.save(self._ledger, self.result())
         self._watcher(self.result)
 
     def conclude(self, ending: Ending) -> None:
         state: State = "failed" if ending.error else "stopped" if ending.reason else "finished"
         self._final = self._summarise(state)
-        if self._checkpoints and self._model_is_confirmed:
+        # Until the model is confirmed, new samples must not mix with those in the file.
+        if self._checkpoints and self._ledger.confirmed:
             self._checkpoints.save(self._ledger, self.result())
             if state == "finished" and self._ledger.reader.fields and not self._so_far.files:
                 files = write_solutions(self._ledger, self._checkpoints.path)
                 self._so_far = replace(self._so_far, files=files)
                 self.conclude(ending)
-
-    @property
-    def _model_is_confirmed(self) -> bool:
-        """Until then, new samples must not mix with those in the file."""
-        return all(tally.repeat is None for tally in self._ledger.tallies.values())
 
     def _enforce_allowance(self, latest: Segment | None = None) -> None:
         allowed, tallies = self._job.settings.run.max_failures, self._ledger.tallies

@@ -8,6 +8,7 @@ import time
 from mlmc_hpc import __version__
 from mlmc_hpc.errors import RunError
 from mlmc_hpc.estimators.ledger import Ledger
+from mlmc_hpc.mcmc.ledger import ChainLedger
 from mlmc_hpc.parallel.sampler import Recipe
 from mlmc_hpc.runs.choices import identity_of
 from mlmc_hpc.runs.job import Job
@@ -55,6 +56,7 @@ class Checkpoints:
         record = self._record
         record.layout, record.tallies = ledger.layout, ledger.tallies
         record.telescope, record.result = ledger.telescope, to_json(result)
+        record.ensembles = ledger.ensembles if isinstance(ledger, ChainLedger) else {}
         self._lock.confirm()
         try:
             runfile.write(self.path, record)

@@ -9,21 +9,27 @@ import numpy as np
 
 from mlmc_hpc.errors import InputError
 from mlmc_hpc.estimators.adaptive import Adaptive
-from mlmc_hpc.estimators.allocation import Doubling, Independent
+from mlmc_hpc.estimators.allocation import Allocation, Correlated, Doubling, Independent
 from mlmc_hpc.estimators.base import Estimator, Hierarchy
 from mlmc_hpc.estimators.fixed import Fixed
 from mlmc_hpc.estimators.goal import Goal
 from mlmc_hpc.estimators.multilevel import Multilevel
+from mlmc_hpc.estimators.ratio import AdaptiveRatio
 from mlmc_hpc.estimators.single_level import SingleLevel
+from mlmc_hpc.mcmc.state import Scheme
 from mlmc_hpc.parallel.sampler import Recipe
 from mlmc_hpc.points.inputs import Points
 from mlmc_hpc.points.rules import DIMENSION, Lattice, Rule, Sobol
 from mlmc_hpc.points.vector_file import read_vector
 from mlmc_hpc.runs.job import Job
+from mlmc_hpc.runs.observation_keys import MOST_IN_A_MATRIX
+from mlmc_hpc.runs.observations import likelihood_of
 from mlmc_hpc.runs.settings import MOST_DIMENSIONS, Settings
+from mlmc_hpc.statistics.likelihood import LOG_EVIDENCE, Likelihood
 from mlmc_hpc.statistics.requests import Requests, naming_complaint
 
 DEFAULT_DECAY = 2
+DEFAULT_CHAINS, DEFAULT_BURN_IN = [32], 2**16
 SAMPLES_IN_A_TAIL = 10  # that a quantile starts with
 
 
@@ -31,7 +37,10 @@ def hierarchy_of(job: Job, max_level: int) -> Hierarchy:
     model = job.model
     if not (isinstance(model.refinement, int | float) and 1 < model.refinement < math.inf):
         raise InputError(f"refinement: must be a number above 1, not {model.refinement!r}")
-    return Hierarchy(max_level, model.levels, model.resolved_level, float(model.refinement))
+    # Until its noise stops changing, a level's posterior says nothing of the last one.
+    noises = (job.settings.observations and job.settings.observations.level_std) or [0]
+    resolved = max(model.resolved_level, min(len(noises), model.levels or len(noises)) - 1)
+    return Hierarchy(max_level, model.levels, resolved, float(model.refinement))
 
 
 def estimator_for(job: Job, max_level: int) -> Estimator:
@@ -41,10 +50,13 @@ def estimator_for(job: Job, max_level: int) -> Estimator:
             "estimator.richardson: the error of a whole field has no one shape to extrapolate; "
             f"leave out this key, or {next(iter(job.model.meshes))!r}"
         )
-    allocation = Doubling(keys.shifts) if keys.quasi_random else Independent()
+    allocation: Allocation = Doubling(keys.shifts) if keys.quasi_random else Independent()
+    if keys.has_chains:
+        allocation = Correlated(keys.chains or DEFAULT_CHAINS)
     kind = Multilevel if keys.multilevel else SingleLevel
-    method = kind(hierarchy_of(job, max_level), allocation, keys.richardson)
-    goal = Goal(keys.tolerance, keys.relative_tolerance, keys.confidence)
+    method = kind(hierarchy_of(job, max_level), allocation, keys.richardson, not keys.has_chains)
+    observed = job.settings.observations.quantity if job.settings.observations else None
+    goal = Goal(keys.tolerance, keys.relative_tolerance, keys.confidence, observed)
     if keys.samples:
         return Fixed(method, tuple(keys.samples), goal)
     tails = [
@@ -53,17 +65,24 @@ def estimator_for(job: Job, max_level: int) -> Estimator:
         if each.kind == "quantile"
     ]
     least = math.ceil(SAMPLES_IN_A_TAIL / min(tails)) if tails else 0
-    return Adaptive(method, goal, keys.continuation, least)
+    return (AdaptiveRatio if keys.method == "ratio" else Adaptive)(
+        method, goal, keys.continuation, least
+    )
 
 
 def recipe_for(job: Job) -> Recipe:
     settings, keys = job.settings, job.settings.estimator
     shifts = keys.shifts if keys.quasi_random else 0
     statistics = {name: each.statistic for name, each in settings.statistics.items()}
+    section = settings.observations
+    likelihood = likelihood_of(section, job.directory) if section else None
     return Recipe(
         Points(settings.seed, keys.antithetic, _rule(job) if shifts else None, shifts),
-        Requests(statistics, tuple(job.model.meshes), shifts),
+        Requests(
+            statistics, tuple(job.model.meshes), shifts, {}, likelihood, keys.method == "ratio"
+        ),
         settings.run.max_failures,
+        _scheme(settings, likelihood) if likelihood and keys.has_chains else None,
     )
 
 
@@ -84,6 +103,24 @@ def identity_of(job: Job, recipe: Recipe) -> dict[str, Any]:
         key = "estimator.generating_vector" if rule.vector else "estimator.weights"
         digest = hashlib.sha256(repr(rule.vector or rule.weights).encode()).hexdigest()[:8]
         keys[key] = f"{rule.dimension} numbers with the digest {digest}"
+    if likelihood := recipe.requests.likelihood:
+        arrays = (likelihood.values, likelihood.covariance, np.array(likelihood.level_std, float))
+        digest = hashlib.sha256(b"".join(each.tobytes() for each in arrays)).hexdigest()[:8]
+        keys["observations"] = (
+            f"{len(arrays[0])} of {likelihood.name}, whose digest with the noise is {digest}"
+        )
+    if scheme := recipe.scheme:
+        names = (
+            "method",
+            "proposal",
+            "chains",
+            "subsampling",
+            "step_size",
+            "error_model",
+            "burn_in",
+        )
+        keys |= {f"estimator.{name}": getattr(scheme, name) for name in names}
+        keys["estimator.samples"] = f"from level {scheme.base} on"
     return keys | job.identity
 
 
@@ -92,12 +129,41 @@ def require_known_names(settings: Settings, outputs: Mapping[str, object]) -> No
     for name, each in settings.statistics.items():
         if complaint := naming_complaint(name, each.of, outputs):
             raise InputError(complaint)
-    known = sorted([*outputs, *settings.statistics])
+    if settings.observations and (name := settings.observations.quantity) not in outputs:
+        raise InputError(
+            f"observations.quantity: is {name!r}, but should be one of {sorted(outputs)}"
+        )
+    known = sorted(
+        [*outputs, *settings.statistics, *[LOG_EVIDENCE] * (settings.estimator.method == "ratio")]
+    )
     for key in ("tolerance", "relative_tolerance"):
         by_name = getattr(settings.estimator, key)
         for name in by_name if isinstance(by_name, dict) else ():
             if name not in known:
                 raise InputError(f"estimator.{key}: names {name!r}, but there are only {known}")
+
+
+def _scheme(settings: Settings, likelihood: Likelihood) -> Scheme:
+    keys, size = settings.estimator, len(likelihood.values)
+    error_model = keys.method == "mlda" and keys.error_model is not False
+    if size > MOST_IN_A_MATRIX and (error_model or keys.proposal == "dili"):
+        raise InputError(
+            f"observations: there are {size:,}, but dili and the error model of mlda take up to "
+            f"{MOST_IN_A_MATRIX:,}. Use another proposal, and error_model = false."
+        )
+    counts = keys.samples if keys.samples and keys.multilevel else [1]
+    return Scheme(
+        settings.seed,
+        likelihood,
+        keys.method,
+        keys.proposal or "pcn",
+        keys.chains or DEFAULT_CHAINS,
+        keys.subsampling,
+        keys.step_size,
+        error_model,
+        keys.burn_in or DEFAULT_BURN_IN,
+        base=next(level for level, count in enumerate(counts) if count),
+    )
 
 
 def _rule(job: Job) -> Rule:

@@ -3,6 +3,7 @@
 import math
 import os
 import time
+from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -13,9 +14,12 @@ from mlmc_hpc.errors import DONE, NOT_CONVERGED, STOPPED, InputError
 from mlmc_hpc.estimators.ledger import Ledger
 from mlmc_hpc.machine.launcher import slurm_seconds_left
 from mlmc_hpc.machine.threads import one_thread
+from mlmc_hpc.mcmc.ledger import ChainLedger
+from mlmc_hpc.mcmc.reader import ChainReader
 from mlmc_hpc.model import Readiness
 from mlmc_hpc.noise import normals
 from mlmc_hpc.parallel.coordinator import Ending
+from mlmc_hpc.parallel.groups import Group
 from mlmc_hpc.parallel.sampler import Recipe
 from mlmc_hpc.parallel.scheduler import Direction, schedule
 from mlmc_hpc.parallel.signals import StopSignals
@@ -116,7 +120,7 @@ def execute(
             so_far = replace(
                 so_far, wall_seconds=result.wall_seconds, core_seconds=result.core_seconds
             )
-        ledger = world.on_root(lambda: _ledger(job, recipe, opened))
+        ledger = world.on_root(lambda: _ledger(job, recipe, opened, arrangement.groups(nodes)))
         result, ending = conduct(ledger, recipe, scouts=False)
         if with_solutions and job.model.meshes and ending == Ending():
             found = world.from_root(lambda: solutions(cast(Ledger, ledger)))
@@ -157,10 +161,21 @@ def _circumstances(opened: _Opened, readiness: Readiness) -> Circumstances:
     return Circumstances("running", wall, core, readiness.solvers, notes)
 
 
-def _ledger(job: Job, recipe: Recipe, opened: _Opened) -> Ledger:
-    sizes = opened.sizing.arrangement.sizes
-    reader = Reader(recipe.requests, job.model.meshes, job.settings.estimator.norm)
-    ledger = Ledger(opened.sizing.estimator, declared_cost(job, len(sizes)), sizes, reader)
+def _ledger(job: Job, recipe: Recipe, opened: _Opened, groups: Sequence[Group]) -> Ledger:
+    sizes, estimator = opened.sizing.arrangement.sizes, opened.sizing.estimator
+    cost, keys = declared_cost(job, len(sizes)), job.settings.estimator
+    reading = recipe.requests, job.model.meshes, keys.norm
+    ledger: Ledger
+    if recipe.scheme:
+        crews = Counter(each.size for outer in groups for each in outer.walk())
+        by_level = [crews[size] for size in sizes]
+        ledger = ChainLedger(estimator, cost, sizes, ChainReader(*reading), recipe.scheme, by_level)
+    elif recipe.requests.weighs:
+        from mlmc_hpc.readings.ratio import RatioReader
+
+        ledger = Ledger(estimator, cost, sizes, RatioReader(*reading))
+    else:
+        ledger = Ledger(estimator, cost, sizes, Reader(*reading))
     if opened.stored:
         resume.restore(ledger, job, opened.stored, sizes)
     return ledger

@@ -32,5 +32,6 @@ class Job:
     @property
     def plain_sample_command(self) -> str:
         """For a sample with random inputs, whatever the study's method."""
-        changes = " --set estimator.method=mlmc estimator.antithetic=false"
+        method = "method=ratio estimator.sampling" if self.settings.observations else "method"
+        changes = f" --set estimator.{method}=mlmc estimator.antithetic=false"
         return self.sample_command and self.sample_command + changes

@@ -9,7 +9,9 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from mlmc_hpc.errors import InputError
 from mlmc_hpc.model import Facts
+from mlmc_hpc.statistics.layout import Layout
 
 # A float for a scalar quantity, otherwise an array of the quantity's shape.
 Value = Any
@@ -64,6 +66,41 @@ class LevelResult:
     telescoping: dict[str, Value] = field(default_factory=dict)
 
 
+@dataclass(frozen=True)
+class ChainResult:
+    """The chains on one level. Steps are those of one chain on the finest level that it serves."""
+
+    level: int
+    chains: int
+    steps: int
+    burn_in: int
+    subsampling: int  # steps of the level below for each proposal
+    step_size: float
+    subspace: int  # the dimension of the likelihood-informed one
+    proposals: int
+    failed: int
+    acceptance: float
+    autocorrelation_time: dict[str, Value]
+    effective_samples: dict[str, Value]
+    r_hat: dict[str, Value]
+
+
+@dataclass(frozen=True)
+class Laplace:
+    """A Gaussian about the most probable `inputs`, at which the model has the `outputs`.
+
+    Along the orthonormal rows of `directions` it has `variances`, and elsewhere the prior's 1.
+    """
+
+    level: int
+    converged: bool
+    log_evidence: float
+    outputs: dict[str, Value]
+    variances: np.ndarray
+    inputs: np.ndarray = field(repr=False)
+    directions: np.ndarray = field(repr=False)
+
+
 @dataclass(frozen=True, eq=False)
 class Result(Mapping[str, Estimate]):
     """Maps the name of each quantity to its estimate."""
@@ -84,6 +121,24 @@ class Result(Mapping[str, Estimate]):
     files: list[str]
     warnings: list[str]
     solutions: dict[str, Solution] = field(default_factory=dict, repr=False)
+    chains: list[ChainResult] = field(default_factory=list)
+    laplace: Laplace | None = None
+    # By quantity, [chain, draw, ...]: evenly spaced states of the chains on the finest level.
+    draws: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
+
+    def to_arviz(self) -> Any:
+        """The draws, as ArviZ's posterior group."""
+        if not self.draws:
+            raise InputError(
+                "there are no draws: only mcmc, mlmcmc and mlda have them, after burn-in"
+            )
+        try:
+            import arviz
+        except ModuleNotFoundError:
+            raise InputError("ArviZ is not installed: pip install arviz") from None
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(posterior=self.draws)
+        return arviz.from_dict({"posterior": self.draws})
 
     def __getitem__(self, name: str) -> Estimate:
         return self.quantities[name]
@@ -97,8 +152,9 @@ class Result(Mapping[str, Estimate]):
 
 def to_json(value: Any) -> Any:
     """Plain lists, dicts and numbers, with None for what is not finite: JSON has no NaN."""
-    if isinstance(value, Result | LevelResult | Estimate):
-        names = [each.name for each in fields(value) if each.name != "solutions"]
+    if isinstance(value, Result | LevelResult | Estimate | ChainResult | Laplace):
+        # What is too large to show is too large for JSON.
+        names = [each.name for each in fields(value) if each.repr]
         return {name: to_json(getattr(value, name)) for name in names}
     if isinstance(value, dict):
         return {key: to_json(item) for key, item in value.items()}
@@ -122,13 +178,23 @@ def from_json(document: dict[str, Any]) -> Result:
     def estimate(entry: dict[str, Any]) -> Estimate:
         return Estimate(**values(entry) | ({"at": None} if entry["at"] is None else {}))
 
+    def chain(entry: dict[str, Any]) -> ChainResult:
+        parsed: dict[str, Any] = {k: values(e) for k, e in entry.items() if isinstance(e, dict)}
+        return ChainResult(**entry | parsed | {"acceptance": as_value(entry["acceptance"])})
+
     parsed = {
+        "chains": [chain(entry) for entry in document.get("chains", [])],
+        "laplace": None,  # its arrays are not in the document
         "gamma": as_value(document["gamma"]),
         "quantities": {name: estimate(each) for name, each in document["quantities"].items()},
         "levels": [level(entry) for entry in document["levels"]],
         "probes": [level(entry) for entry in document["probes"]],
     }
     return Result(**document | parsed)
+
+
+def by_name(layout: Layout, components: np.ndarray) -> dict[str, Value]:
+    return {name: as_value(part) for name, part in layout.split(components).items()}
 
 
 def as_value(numbers: Any) -> Value:

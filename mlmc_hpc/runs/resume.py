@@ -9,6 +9,7 @@ from pydantic import TypeAdapter
 
 from mlmc_hpc.errors import InputError
 from mlmc_hpc.estimators.ledger import Ledger
+from mlmc_hpc.mcmc.ledger import ChainLedger
 from mlmc_hpc.parallel.sampler import Recipe
 from mlmc_hpc.runs.choices import identity_of, require_known_names
 from mlmc_hpc.runs.job import Job
@@ -90,7 +91,12 @@ def _same_goal(job: Job, stored: RunRecord) -> bool:
 
 def restore(ledger: Ledger, job: Job, stored: RunRecord, sizes: Sequence[int]) -> None:
     ledger.tallies, ledger.layout = _prepare_tallies(job, stored, sizes), stored.layout
-    same_kind = stored.study["estimator"]["method"] == job.settings.estimator.method
+    if isinstance(ledger, ChainLedger):
+        kept = {term: each for term, each in stored.ensembles.items() if term in ledger.tallies}
+        ledger.ensembles.update(kept)
+        ledger.unverified = {term for term, each in kept.items() if each.rungs[0].state}
+    earlier, keys = stored.study["estimator"], job.settings.estimator
+    same_kind = (earlier["method"], earlier.get("sampling")) == (keys.method, keys.sampling)
     ledger.telescope = ledger.estimator.start(
         stored.telescope if same_kind else None, ledger.tallies
     )
@@ -100,9 +106,12 @@ def _prepare_tallies(job: Job, stored: RunRecord, sizes: Sequence[int]) -> dict[
     tallies = stored.tallies
     if not _same_goal(job, stored):
         # The stored targets served another goal.
-        tallies = {term: tally for term, tally in tallies.items() if any(tally.done)}
+        tallies = {
+            term: tally for term, tally in tallies.items() if any(tally.done) or tally.moments.count
+        }
         for tally in tallies.values():
             tally.trim_target()
+            tally.target = max(tally.target, tally.moments.count)  # chains have no indices
     same_code = bool(job.revision) and job.revision == stored.revision
     settled = same_code and stored.result["state"] == "finished" and _same_goal(job, stored)
     over_allowance = (

@@ -28,8 +28,8 @@ def scouting_recipe(recipe: Recipe) -> Recipe:
         for name, each in recipe.requests.statistics.items()
         if each.kind in FROM_HISTOGRAM
     }
-    requests = replace(recipe.requests, statistics=statistics, shifts=0)
-    return replace(recipe, points=Points(recipe.points.seed), requests=requests)
+    requests = replace(recipe.requests, statistics=statistics, shifts=0, weighs=False)
+    return replace(recipe, points=Points(recipe.points.seed), requests=requests, scheme=None)
 
 
 def framed(recipe: Recipe, scouted: Ledger) -> Recipe:

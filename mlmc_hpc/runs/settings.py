@@ -14,6 +14,8 @@ from pydantic import (
 
 from mlmc_hpc.estimators.base import MOST_SAMPLES
 from mlmc_hpc.machine.launcher import parse_duration
+from mlmc_hpc.mcmc.state import ProposalName
+from mlmc_hpc.runs.observation_keys import ObservationsSection
 from mlmc_hpc.runs.sections import Positive, Section, Whole, as_list
 from mlmc_hpc.runs.statistic_keys import StatisticSection
 from mlmc_hpc.statistics.ranges import rung_above, rung_below
@@ -21,6 +23,18 @@ from mlmc_hpc.statistics.ranges import rung_above, rung_below
 MOST_LEVELS = 40
 MOST_FAILURES = 100_000  # each is kept by name in every checkpoint
 MOST_DIMENSIONS = 2**14  # of a lattice rule
+MOST_CHAINS = 4096
+CHAIN_METHODS = ("mcmc", "mlmcmc", "mlda")
+INFERENCE_METHODS = ("ratio", *CHAIN_METHODS)
+INFERENCE_KEYS = (
+    "sampling",
+    "proposal",
+    "chains",
+    "subsampling",
+    "step_size",
+    "error_model",
+    "burn_in",
+)
 ADAPTIVE_GOALS = ("tolerance", "relative_tolerance", "core_hours", "wall_time")
 
 
@@ -91,10 +105,13 @@ Tolerance = Annotated[float | dict[str, float] | None, PlainValidator(_tolerance
 ByLevel = Field(min_length=1, max_length=MOST_LEVELS)
 Samples = Annotated[list[Annotated[Whole, Field(ge=0, le=MOST_SAMPLES)]], ByLevel]
 Counts = Annotated[list[Annotated[Whole, Field(ge=1, le=MOST_SAMPLES)]], ByLevel]
+Chains = Annotated[list[Annotated[Whole, Field(ge=4, le=MOST_CHAINS)]], ByLevel]
+Rates = Annotated[list[Annotated[Whole, Field(ge=1, le=10**6)]], ByLevel]
+Sampling = Literal["mlmc", "mc", "mlqmc", "qmc"]
 
 
 class EstimatorSettings(Section):
-    method: Literal["mlmc", "mc", "mlqmc", "qmc"] = "mlmc"
+    method: Literal[Sampling, "ratio", "mcmc", "mlmcmc", "mlda"] = "mlmc"
     tolerance: Tolerance = None
     relative_tolerance: Tolerance = None
     confidence: Annotated[float, Field(ge=0.5, le=0.999999)] | None = None
@@ -111,14 +128,42 @@ class EstimatorSettings(Section):
     shifts: Annotated[Whole, Field(ge=4, le=256), AfterValidator(_on_the_ladder)] = 16
     weights: Annotated[float | list[float] | None, PlainValidator(_weights)] = None
     generating_vector: Annotated[str | list[int] | None, PlainValidator(_vector)] = None
+    sampling: Sampling | None = None
+    proposal: ProposalName | None = None
+    chains: Annotated[Chains | None, BeforeValidator(_as_list_or_none)] = None
+    subsampling: Annotated[Rates | None, BeforeValidator(_as_list_or_none)] = None
+    step_size: Annotated[float, Field(ge=1e-9, le=1)] | None = None
+    error_model: bool | None = None
+    burn_in: Annotated[Whole, Field(ge=256, le=MOST_SAMPLES)] | None = None
+
+    @property
+    def has_chains(self) -> bool:
+        return self.method in CHAIN_METHODS
 
     @property
     def multilevel(self) -> bool:
-        return self.method.startswith("ml")
+        """Whether the estimate is a sum over levels. Delayed acceptance is one chain."""
+        return self._structure in ("mlmc", "mlqmc", "mlmcmc")
 
     @property
     def quasi_random(self) -> bool:
-        return self.method.endswith("qmc")
+        return self._structure.endswith("qmc")
+
+    @property
+    def _structure(self) -> str:
+        return (self.sampling or "mlmc") if self.method == "ratio" else self.method
+
+    @model_validator(mode="after")
+    def _keys_suit_the_method(self) -> Self:
+        """A key for another way of inference is let be, so that one word changes the method."""
+        for key in INFERENCE_KEYS:
+            if getattr(self, key) is not None and self.method not in INFERENCE_METHODS:
+                raise ValueError(f"{key} is for a posterior, and not for the method {self.method}")
+        if self.has_chains and (self.antithetic or self.richardson):
+            raise ValueError(
+                f"antithetic and richardson do not apply to the chains of {self.method}"
+            )
+        return self
 
     @model_validator(mode="after")
     def _one_goal(self) -> Self:
@@ -164,3 +209,25 @@ class Settings(Section):
     statistics: dict[str, StatisticSection] = Field(default_factory=dict)
     parallel: ParallelSettings = ParallelSettings()
     run: RunSettings = RunSettings()
+    observations: ObservationsSection | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _observations_imply_a_method(cls, document: Any) -> Any:
+        if document.get("observations") is None or not isinstance(document.get("estimator"), dict):
+            return document
+        return document | {"estimator": {"method": "ratio"} | document["estimator"]}
+
+    @model_validator(mode="after")
+    def _method_suits_the_observations(self) -> Self:
+        method = self.estimator.method
+        if self.observations and method not in INFERENCE_METHODS:
+            raise ValueError(
+                f'estimator.method: "{method}" would ignore the observations. Use "ratio", with '
+                f'sampling = "{method}", or one of "mcmc", "mlmcmc" and "mlda".'
+            )
+        if not self.observations and method in INFERENCE_METHODS:
+            raise ValueError(
+                f'observations: is missing, but the method "{method}" is for a posterior; add it'
+            )
+        return self

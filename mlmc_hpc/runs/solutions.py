@@ -10,10 +10,11 @@ from mlmc_hpc.store import paraview
 
 def solutions(ledger: Ledger) -> dict[str, Solution]:
     """Of a finished run. The statistics of a field share its mesh."""
-    fields, telescope = ledger.reader.fields, ledger.telescope
+    telescope = ledger.telescope
+    tallies, fields = ledger.reader.view(ledger.sampled(), telescope)
     meshes = {name: fields[name].space(telescope.top) for name in ledger.reader.requests.solutions}
     return {
-        name: Solution(*meshes[each.name], each.values(ledger.tallies, telescope))
+        name: Solution(*meshes[each.name], each.values(tallies, telescope))
         for name, each in fields.items()
     }
 

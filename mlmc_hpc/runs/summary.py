@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,11 +10,12 @@ from mlmc_hpc.estimators.base import Assessment
 from mlmc_hpc.estimators.diagnosis import telescoping
 from mlmc_hpc.estimators.goal import DEFAULT_CONFIDENCE
 from mlmc_hpc.estimators.ledger import Ledger
-from mlmc_hpc.runs.result import Estimate, LevelResult, Result, State, Value, as_value
+from mlmc_hpc.mcmc.ledger import ChainLedger
+from mlmc_hpc.runs.inference import chain_results, draws_of, finest, laplace_of
+from mlmc_hpc.runs.result import Estimate, LevelResult, Result, State, Value, as_value, by_name
 from mlmc_hpc.runs.settings import EstimatorSettings
 from mlmc_hpc.runs.verdict import Verdict
 from mlmc_hpc.statistics.evidence import Evidence
-from mlmc_hpc.statistics.layout import Layout
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ def summarise(
     used = ledger.telescope.weights
     terms = sorted(ledger.tallies, key=lambda term: (abs(term), term))
     levels = {term: _level_result(term, ledger, evidence, run) for term in terms}
-    return Result(
+    result = Result(
         converged=converged,
         state=run.state,
         method=keys.method,
@@ -75,15 +76,22 @@ def summarise(
         files=list(run.files),
         warnings=warnings,
     )
+    return _with_chains(result, ledger) if isinstance(ledger, ChainLedger) else result
 
 
-def _by_name(layout: Layout, components: np.ndarray) -> dict[str, Value]:
-    return {name: as_value(part) for name, part in layout.split(components).items()}
+def _with_chains(result: Result, ledger: ChainLedger) -> Result:
+    top = finest(ledger.ensembles, ledger.telescope.weights)
+    result = replace(result, chains=chain_results(ledger))
+    if not (top and ledger.layout):
+        return result
+    return replace(
+        result, draws=draws_of(top, ledger.layout), laplace=laplace_of(top, ledger.layout)
+    )
 
 
 def _estimates(assessment: Assessment, evidence: Evidence) -> dict[str, Estimate]:
     keys = ("mean", "std_error", "bias", "rmse", "error_bound", "alpha", "beta")
-    columns = {key: _by_name(evidence.layout, getattr(assessment, key)) for key in keys}
+    columns = {key: by_name(evidence.layout, getattr(assessment, key)) for key in keys}
     return {
         name: Estimate(
             **{key: column[name] for key, column in columns.items()},
@@ -108,10 +116,11 @@ def _level_result(
             "fine_mean": fine.mean,
             "fine_variance": fine.scatter,
         }
-        figures = {key: _by_name(evidence.layout, each) for key, each in columns.items()}
+        figures = {key: by_name(evidence.layout, each) for key, each in columns.items()}
         scores = telescoping({t: each.moments for t, each in ledger.tallies.items()}, term)
-        if scores is not None:
-            figures = {**figures, "telescoping": _by_name(ledger.layout, scores)}
+        # Its errors are those of independent samples.
+        if scores is not None and not isinstance(ledger, ChainLedger):
+            figures = {**figures, "telescoping": by_name(ledger.layout, scores)}
     return LevelResult(
         level=abs(term),
         paired=term > 0,

@@ -11,6 +11,13 @@ from mlmc_hpc.estimators.coarse_levels import best_base
 from mlmc_hpc.estimators.goal import by_component
 from mlmc_hpc.estimators.ledger import Ledger
 from mlmc_hpc.estimators.survey import Survey
+from mlmc_hpc.mcmc.ledger import ChainLedger
+from mlmc_hpc.runs.inference_warnings import (
+    chain_doubts,
+    degenerate_weights,
+    disagreements,
+    thin_weights,
+)
 from mlmc_hpc.runs.settings import EstimatorSettings
 from mlmc_hpc.statistics.evidence import Evidence
 from mlmc_hpc.statistics.layout import Layout
@@ -28,30 +35,44 @@ class Verdict:
     def __call__(
         self, ledger: Ledger, evidence: Evidence, found: Assessment
     ) -> tuple[bool, list[str]]:
-        converged, top = not found.misses.any(), evidence.telescope.top
-        warnings = [] if converged else [self._shortfall(evidence, found)]
+        top, chains = evidence.telescope.top, ledger if isinstance(ledger, ChainLedger) else None
+        weighs = ledger.reader.requests.weighs
+        # These make the error itself meaningless.
+        warnings = [
+            *(disagreements(chains) if chains else ()),
+            *(degenerate_weights(evidence) if weighs else ()),
+        ]
+        if found.misses.any() and not warnings:
+            warnings = [self._shortfall(ledger, evidence, found)]
+        converged = not warnings
         if top < self.hierarchy.resolved_level:
-            converged = bool(self.keys.samples)
+            converged &= bool(self.keys.samples)
             warnings.append(
                 f"The run ends at level {top}, but the model is resolved only from "
                 f"level {self.hierarchy.resolved_level} on, so the bias may be far larger than "
                 "stated. Allow more levels, or start from a finer mesh."
             )
         assert ledger.layout
-        moments = {t: diagnosis.beyond_rounding(e) for t, e in ledger.sampled(least=2).items()}
+        independent = {} if chains else ledger.sampled(least=2)
+        moments = {t: diagnosis.beyond_rounding(e) for t, e in independent.items()}
         if broken := list(diagnosis.broken_laws(moments, ledger.layout)):
-            converged = bool(self.keys.samples)
+            converged &= bool(self.keys.samples)
         warnings += [
             *broken,
             *diagnosis.growing_means(evidence, found.rmse),
-            *self._hierarchy_faults(moments, ledger.layout, evidence),
+            *(
+                chain_doubts(chains, evidence, found)
+                if chains
+                else self._hierarchy_faults(moments, ledger.layout, evidence)
+            ),
+            *(thin_weights(evidence) if weighs else ()),
             *self._doubts(evidence, found),
         ]
         finest = ledger.tallies[max(evidence.telescope.weights, key=abs)].facts.items()
         warnings += [f"{name}: {facts['warning']}" for name, facts in finest if "warning" in facts]
         return converged, warnings
 
-    def _shortfall(self, evidence: Evidence, found: Assessment) -> str:
+    def _shortfall(self, ledger: Ledger, evidence: Evidence, found: Assessment) -> str:
         with np.errstate(invalid="ignore"):
             ratios = np.nan_to_num(found.error / found.tolerance, nan=np.inf)
         worst = int(np.argmax(np.where(found.misses, ratios, 0)))
@@ -68,6 +89,12 @@ class Verdict:
             evidence.smoothing[worst] > found.tolerance[worst] / 2
             and evidence.smoothing[worst] > found.std_error[worst]
         ):
+            statistics = ledger.reader.requests.statistics
+            if not any(
+                evidence.layout.places[n].start <= worst < evidence.layout.places[n].stop
+                for n in statistics
+            ):
+                return f"Did not converge: the subsampling leaves too large a bias in {name}."
             return (
                 f"Did not converge: near {name}, the distribution has a jump, a sharp edge or a "
                 "far tail, which its histogram does not resolve. Ask for an exceedance there "

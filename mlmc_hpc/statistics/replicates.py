@@ -6,7 +6,7 @@ Sample i belongs to replicate i mod R. For quasi-Monte Carlo a replicate is one 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,25 +21,31 @@ class Replicates:
     sums: np.ndarray
 
     @classmethod
-    def of(cls, values: np.ndarray, ids: np.ndarray, order: int) -> Replicates:
-        """`values` has the shape (components, samples)."""
+    def of(
+        cls, values: np.ndarray, ids: np.ndarray, order: int, weights: np.ndarray | None = None
+    ) -> Replicates:
+        """`values` has the shape (components, samples). A sample counts as often as its weight."""
         by_id = np.argsort(ids, kind="stable")
         present, starts, counts = np.unique(ids[by_id], return_index=True, return_counts=True)
-        deviations = values[:, by_id] - values[:, :1]
+        centre = values[:, 0 if weights is None else weights.argmax()].copy()
+        deviations = values[:, by_id] - centre[:, None]
         sums, power = np.empty((len(present), order, len(values))), deviations
+        if weights is not None:
+            counts, power = np.add.reduceat(weights[by_id], starts), deviations * weights[by_id]
         with np.errstate(over="ignore", invalid="ignore"):
             for k in range(order):
                 power = power * deviations if k else power
                 sums[:, k] = np.add.reduceat(power, starts, axis=1).T
-        return cls(present, counts, values[:, 0].copy(), sums)
+        return cls(present, counts, centre, sums)
 
     def __add__(self, other: Replicates) -> Replicates:
         ids = np.union1d(self.ids, other.ids)
-        counts, sums = np.zeros(len(ids), int), np.zeros((len(ids), *self.sums.shape[1:]))
+        counts = np.zeros(len(ids), np.result_type(self.counts, other.counts))
+        sums = np.zeros((len(ids), *self.sums.shape[1:]))
         ours, theirs = np.searchsorted(ids, self.ids), np.searchsorted(ids, other.ids)
         counts[ours], sums[ours] = self.counts, self.sums
         counts[theirs] += other.counts
-        sums[theirs] += _moved(other.sums, other.counts, other.centre - self.centre)
+        sums[theirs] += moved(other.sums, other.counts, other.centre - self.centre)
         return Replicates(ids, counts, self.centre, sums)
 
     @property
@@ -62,6 +68,41 @@ class Replicates:
         return whole[0], (count / self.counts - 1)[:, None] * (whole - others)
 
 
+@dataclass(frozen=True)
+class Weighted(Replicates):
+    """Each of `counts[r]` values has a weight, and `masses[r]` is their sum.
+
+    Weights are in units of exp(`log_scale`), which follows the largest, so that none overflows and
+    only the negligible underflow.
+    """
+
+    masses: np.ndarray
+    log_scale: float
+
+    @classmethod
+    def around(cls, plain: Replicates, counts: np.ndarray, log_scale: float) -> Weighted:
+        return cls(plain.ids, counts, plain.centre, plain.sums, plain.counts, log_scale)
+
+    @property
+    def plain(self) -> Replicates:
+        return Replicates(self.ids, self.masses, self.centre, self.sums)
+
+    def at_scale(self, log_scale: float) -> Weighted:
+        factor = math.exp(self.log_scale - log_scale)
+        return replace(
+            self, sums=factor * self.sums, masses=factor * self.masses, log_scale=log_scale
+        )
+
+    def __add__(self, other: Replicates) -> Weighted:
+        assert isinstance(other, Weighted)
+        scale = max(self.log_scale, other.log_scale)
+        plain = self.at_scale(scale).plain + other.at_scale(scale).plain
+        counts = np.zeros(len(plain.ids), int)
+        for each in (self, other):
+            counts[np.searchsorted(plain.ids, each.ids)] += each.counts
+        return Weighted.around(plain, counts, scale)
+
+
 class Sums(dict[tuple[str, int], Replicates]):
     """Replicates by channel and by row, which is FINE or COARSE."""
 
@@ -71,7 +112,7 @@ class Sums(dict[tuple[str, int], Replicates]):
         return Sums({key: each + other[key] for key, each in self.items()})
 
 
-def _moved(sums: np.ndarray, counts: np.ndarray, shift: np.ndarray) -> np.ndarray:
+def moved(sums: np.ndarray, counts: np.ndarray, shift: np.ndarray) -> np.ndarray:
     """From Σ x^k to Σ (x + shift)^k."""
     if not shift.any():
         return sums
@@ -85,4 +126,4 @@ def _moved(sums: np.ndarray, counts: np.ndarray, shift: np.ndarray) -> np.ndarra
 
 
 def _central(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    return _moved(sums, counts, -sums[:, 0] / counts[:, None])[:, -1] / counts[:, None]
+    return moved(sums, counts, -sums[:, 0] / counts[:, None])[:, -1] / counts[:, None]

@@ -8,11 +8,13 @@ import numpy as np
 
 from mlmc_hpc.statistics.histogram import Frame, histogram
 from mlmc_hpc.statistics.layout import Layout
-from mlmc_hpc.statistics.replicates import Replicates
+from mlmc_hpc.statistics.likelihood import LOG_EVIDENCE, Likelihood
+from mlmc_hpc.statistics.replicates import Replicates, Weighted
 
 # Replicates of random samples. More give a surer error, and larger messages and files.
 REPLICATES, FIELD_REPLICATES = 64, 16
 MOST_COMPONENTS = 10_000  # of one statistic
+WEIGHTS, SQUARED_WEIGHTS = "weights", "squared weights"  # channels of the ratio estimator
 
 Kind = Literal["central_moment", "exceedance", "distribution", "density", "quantile"]
 FROM_HISTOGRAM = ("distribution", "density", "quantile")
@@ -33,6 +35,8 @@ class Requests:
     solutions: tuple[str, ...] = ()  # the outputs that are functions on each level's mesh
     shifts: int = 0  # the randomisations of a quasi-Monte Carlo rule
     frames: Mapping[str, Frame] = field(default_factory=dict)  # by output
+    likelihood: Likelihood | None = None
+    weighs: bool = False  # each sample by the likelihood
 
     @property
     def unframed(self) -> list[str]:
@@ -53,7 +57,11 @@ class Requests:
 
     def complaint(self, layout: Layout) -> str:
         """Why a model with these outputs cannot serve the requests, if it cannot."""
+        if self.likelihood and (complaint := self.likelihood.complaint(layout, self.solutions)):
+            return complaint
         for name, (kind, of, _, at) in self.statistics.items():
+            if self.likelihood and name == LOG_EVIDENCE:
+                return f"statistics.{name}: this name is taken; choose another"
             if complaint := naming_complaint(name, of, layout.shapes):
                 return complaint
             size = np.prod(layout.shapes[of]) * np.size(at or 0)
@@ -66,21 +74,41 @@ class Requests:
         return ""
 
     def sums(
-        self, name: str, values: np.ndarray, indices: np.ndarray
+        self, outputs: Mapping[str, np.ndarray], indices: np.ndarray, log_weights: np.ndarray | None
     ) -> Iterator[tuple[str, Replicates]]:
-        """The channels of one output, whose `values` have the shape (components, samples)."""
+        """The channels of named samples, whose outputs have the shape (components, samples)."""
+        scale, weights = 0.0, None
+        if log_weights is not None:
+            weights = np.exp(log_weights - (scale := float(log_weights.max())))
+            ids, nothing = indices % (self.shifts or REPLICATES), np.zeros((1, len(indices)))
+            for power, channel in enumerate((WEIGHTS, SQUARED_WEIGHTS), 1):
+                plain = Replicates.of(nothing, ids, 1, weights**power)
+                yield channel, Weighted.around(plain, np.bincount(ids)[plain.ids], power * scale)
+        for name, values in outputs.items():
+            ids = indices % (
+                self.shifts or (FIELD_REPLICATES if name in self.solutions else REPLICATES)
+            )
+            for channel, each in self.channels(name, values, ids, weights):
+                if weights is not None:
+                    each = Weighted.around(each, np.bincount(ids)[each.ids], scale)
+                yield channel, each
+
+    def channels(
+        self, name: str, values: np.ndarray, ids: np.ndarray, weights: np.ndarray | None = None
+    ) -> Iterator[tuple[str, Replicates]]:
+        """Of one output."""
         ours = {key: each for key, each in self.statistics.items() if each.of == name}
-        whole_field = name in self.solutions
-        ids = indices % (self.shifts or (FIELD_REPLICATES if whole_field else REPLICATES))
         orders = [each.order for each in ours.values() if each.kind == "central_moment"]
-        if orders or self.shifts or whole_field:
-            yield f"powers {name}", Replicates.of(values, ids, max(orders, default=1))
+        if orders or self.shifts or self.weighs or name in self.solutions:
+            yield f"powers {name}", Replicates.of(values, ids, max(orders, default=1), weights)
         if name in self.frames:
-            yield f"histogram {name}", histogram(self.frames[name].standardised(values[0]), ids)
+            z = self.frames[name].standardised(values[0])
+            yield f"histogram {name}", histogram(z, ids, weights)
         for key, each in ours.items():
             if each.kind == "exceedance":
                 above = values[:, None] > np.reshape(np.array(each.at), (-1, 1))
-                yield f"events {key}", Replicates.of(1.0 * above.reshape(-1, len(ids)), ids, 1)
+                events = 1.0 * above.reshape(-1, len(ids))
+                yield f"events {key}", Replicates.of(events, ids, 1, weights)
 
 
 def naming_complaint(name: str, of: str, outputs: Mapping[str, object]) -> str:

@@ -17,15 +17,17 @@ import h5py
 import numpy as np
 
 from mlmc_hpc.errors import InputError
+from mlmc_hpc.mcmc.ensemble import Ensemble
 from mlmc_hpc.statistics.histogram import Frame
 from mlmc_hpc.statistics.layout import Layout
 from mlmc_hpc.statistics.moments import Moments
 from mlmc_hpc.statistics.ranges import Ranges
-from mlmc_hpc.statistics.replicates import Replicates, Sums
+from mlmc_hpc.statistics.replicates import Replicates, Sums, Weighted
 from mlmc_hpc.statistics.tally import Tally, Timing, Witness
 from mlmc_hpc.statistics.terms import Telescope
+from mlmc_hpc.store import trees
 
-FORMAT, FORMAT_VERSION = "mlmc_hpc run", 1
+FORMAT, FORMAT_VERSION = "mlmc_hpc run", 2
 _LARGEST_CHUNK = 2**26  # bytes
 _DOCUMENTS = ("study", "identity", "model", "software", "result")
 
@@ -42,6 +44,7 @@ class RunRecord:
     tallies: dict[int, Tally] = field(default_factory=dict)  # by term
     telescope: Telescope | None = None
     frames: dict[str, Frame] = field(default_factory=dict)
+    ensembles: dict[int, Ensemble] = field(default_factory=dict)  # by term
 
 
 def write(path: Path, record: RunRecord) -> None:
@@ -115,18 +118,24 @@ def _write_record(file: h5py.File, record: RunRecord) -> None:
             _put_json(level, "fields", tally.facts)
         if tally.witness is not None:
             _put(level, "witness", tally.witness.values).attrs["index"] = tally.witness.index
+        if term in record.ensembles:
+            _put_tree(level.create_group("chains"), record.ensembles[term])
 
 
 def _read_record(file: h5py.File) -> RunRecord:
     shapes, telescope = _get_json(file, "quantities"), _get_json(file, "telescope")
+    terms = {
+        sign * number: file[f"{group}/{number}"]
+        for group, sign in (("levels", 1), ("alone", -1))
+        for number in sorted(map(int, file[group]))
+    }
     return RunRecord(
         **{name: _get_json(file, name) for name in _DOCUMENTS},
         revision=file.attrs["revision"].decode(),
         layout=shapes and Layout({name: tuple(shape) for name, shape in shapes.items()}),
-        tallies={
-            sign * number: _read_tally(file[f"{group}/{number}"])
-            for group, sign in (("levels", 1), ("alone", -1))
-            for number in sorted(map(int, file[group]))
+        tallies={term: _read_tally(level) for term, level in terms.items()},
+        ensembles={
+            t: _get_tree(e["chains"], Ensemble) for t, e in terms.items() if "chains" in list(e)
         },
         telescope=telescope and Telescope(**telescope),
         frames={name: Frame(**frame) for name, frame in _get_json(file, "frames").items()},
@@ -167,19 +176,36 @@ def _put_statistics(group: h5py.Group, moments: Moments, sums: Sums) -> None:
         _put_json(group, "channels", list(sums))
     for number, replicates in enumerate(sums.values()):
         for name, array in vars(replicates).items():
-            _put(group, f"sums/{number}/{name}", array)
+            _put(group, f"sums/{number}/{name}", np.atleast_1d(array))
 
 
 def _get_statistics(group: h5py.Group) -> tuple[Moments, Sums]:
     sums = Sums()
     for number, key in enumerate(_get_json(group, "channels") if "channels" in list(group) else []):
-        arrays = (group[f"sums/{number}/{each.name}"][()] for each in fields(Replicates))
-        sums[tuple(key)] = Replicates(*arrays)
+        arrays = {
+            name: group[f"sums/{number}/{name}"][()] for name in list(group[f"sums/{number}"])
+        }
+        if "log_scale" in arrays:
+            sums[tuple(key)] = Weighted(**arrays | {"log_scale": arrays["log_scale"].item()})
+        else:
+            sums[tuple(key)] = Replicates(**arrays)
     return Moments(int(group["moments"].attrs["count"]), group["moments"][()]), sums
 
 
 def _get_witness(dataset: h5py.Dataset) -> Witness:
     return Witness(int(dataset.attrs["index"]), dataset[()])
+
+
+def _put_tree(group: h5py.Group, value: object) -> None:
+    arrays: list[np.ndarray] = []
+    _put_json(group, "tree", trees.flatten(value, arrays))
+    for number, array in enumerate(arrays):
+        _put(group, str(number), array)
+
+
+def _get_tree(group: h5py.Group, kind: type) -> Any:
+    arrays = [group[str(number)][()] for number in range(len(list(group)) - 1)]
+    return trees.restore(kind, _get_json(group, "tree"), arrays)
 
 
 def _put_json(group: h5py.Group, name: str, value: object) -> None:

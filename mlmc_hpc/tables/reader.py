@@ -38,7 +38,7 @@ def read_table(
     decimal: str | None = None,
 ) -> Table:
     """`keys` maps the name of each wanted column to the key that a `TableError` blames for it."""
-    content, enough = _content(path, most_rows), most_rows + _ROOM_FOR_TEXT
+    content, enough = file_content(path, most_rows), most_rows + _ROOM_FOR_TEXT
     if content.startswith(b"PK\x03\x04"):
         grid = read_workbook(content, sheet, keys, enough)
     elif sheet is not None:
@@ -58,7 +58,7 @@ def read_table(
     return Table(_records(rows, dict(zip(keys, columns, strict=True)), decimal), notes)
 
 
-def _content(path: Path, most_rows: int) -> bytes:
+def file_content(path: Path, most_rows: int) -> bytes:
     try:
         if path.exists() and not path.is_file():  # a pipe would wait for ever
             raise TableError("is a directory or a device; name the file of the table")

@@ -1,0 +1,100 @@
+"""`mlmc-hpc synthesize`: observations of one draw from the prior, with the study's noise."""
+
+import argparse
+import json
+from pathlib import Path
+
+import numpy as np
+
+from mlmc_hpc.cli.output import reserve_stdout
+from mlmc_hpc.errors import InputError, RunError
+from mlmc_hpc.noise import normals
+from mlmc_hpc.parallel.forward import Forward
+from mlmc_hpc.parallel.team import Team
+from mlmc_hpc.parallel.world import World
+from mlmc_hpc.report.text import printable, table
+from mlmc_hpc.runs.job import Job
+from mlmc_hpc.runs.observation_keys import ObservationsSection
+from mlmc_hpc.runs.observations import DEFAULT_COLUMN, noise_covariance
+from mlmc_hpc.runs.result import to_json
+from mlmc_hpc.runs.settings import MOST_LEVELS
+from mlmc_hpc.runs.sizing import require_memory_alone
+from mlmc_hpc.statistics.likelihood import Likelihood
+from mlmc_hpc.study.build import build_job
+from mlmc_hpc.study.reader import read_study
+
+_STREAM = 1 << 48  # of no sample and no chain, or the truth would be among them
+
+
+def main(options: argparse.Namespace) -> int:
+    answer, level = reserve_stdout(), options.level
+    job = build_job(read_study(options.study, options.set), options.study.parent)
+    if not (section := job.settings.observations):
+        raise InputError("observations: is missing; add it, with a quantity, a file and noise_std")
+    if isinstance(section.noise_std, str):
+        raise InputError("observations.noise_std: names a column; give numbers to make data with")
+    if not (path := options.output or (section.file and job.directory / section.file)):
+        raise InputError("--output: is missing, and [observations] names no file to write")
+    if not 0 <= level < (levels := job.model.levels or MOST_LEVELS):
+        raise InputError(f"--level: is {level}, but should be from 0 to {levels - 1}")
+    if (world := World.detect()).size > 1:
+        raise InputError("synthesize takes one solve: run it without a launcher")
+    require_memory_alone(job, level, 1)
+    job.start_up([1], True)
+
+    truth, values = _draw(
+        job, section, Forward(job.model, level, Team(world.comm, (0,)), section.quantity)
+    )
+    _write(path, section.column or DEFAULT_COLUMN, values, np.ravel(truth[section.quantity]))
+    if options.json:
+        text = json.dumps(
+            {"file": str(path), "level": level, **to_json({"values": values, "truth": truth})}
+        )
+    else:
+        rows = [[printable(name), f"{each:.6g}"] for name, each in truth.items() if not each.ndim]
+        text = f"Wrote {len(values):,} values to {printable(str(path))}."
+        text += "\n\n" + table(["quantity", "truth"], rows) if rows else ""
+    print(text, file=answer, flush=True)
+    return 0
+
+
+def _draw(
+    job: Job, section: ObservationsSection, forward: Forward
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    size, seed = forward.observed.stop - (forward.observed.start or 0), job.settings.seed
+    unknown = Likelihood(section.quantity, np.zeros(size), np.ones(size))
+    if complaint := unknown.complaint(forward.layout, tuple(job.model.meshes)):
+        raise InputError(complaint)
+    covariance = noise_covariance(section, job.directory, size, section.noise_std)
+    found = forward(normals(seed, _STREAM, 0, forward.inputs)[None])
+    forward.built.close()
+    if found.failed[0]:
+        raise RunError(f"the solve failed: {forward.failure}. Try another seed.")
+    noise = normals(seed, _STREAM + 1, 0, size)
+    noise = (
+        np.sqrt(covariance) * noise
+        if covariance.ndim == 1
+        else np.linalg.cholesky(covariance) @ noise
+    )
+    return forward.layout.split(found.values[0]), found.values[0, forward.observed] + noise
+
+
+def _write(path: Path, column: str, values: np.ndarray, exact: np.ndarray) -> None:
+    import csv
+
+    if path.suffix.lower() == ".xlsx" or column == "exact" or column.startswith(tuple("=+-@\t\r")):
+        raise InputError(
+            f'synthesize writes CSV, with a plain column name other than "exact", not {column!r} '
+            f"to {path}"
+        )
+    try:
+        with path.open("x", newline="", encoding="utf-8") as stream:
+            csv.writer(stream).writerows(
+                [(column, "exact"), *zip(values.tolist(), exact.tolist(), strict=True)]
+            )
+    except FileExistsError:
+        raise InputError(
+            f"{path} exists, and was left as it is; delete it, or give --output"
+        ) from None
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None

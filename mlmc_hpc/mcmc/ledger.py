@@ -1,0 +1,187 @@
+"""The chains of a run so far, and the estimator's decisions on them."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mlmc_hpc.errors import InputError
+from mlmc_hpc.estimators.base import Budget, Estimator
+from mlmc_hpc.estimators.ledger import Ledger
+from mlmc_hpc.mcmc import subsampling
+from mlmc_hpc.mcmc.dispatch import Dispatch
+from mlmc_hpc.mcmc.ensemble import Ensemble, most_subsampling
+from mlmc_hpc.mcmc.legs import Arrival, Leg, Log
+from mlmc_hpc.mcmc.reader import ChainReader
+from mlmc_hpc.mcmc.state import Scheme
+from mlmc_hpc.mcmc.trace import TOP
+from mlmc_hpc.statistics.evidence import Effort, Evidence
+from mlmc_hpc.statistics.moments import Moments
+from mlmc_hpc.statistics.replicates import Sums
+from mlmc_hpc.statistics.tally import Segment, Tally, Timing
+
+AGREED = 1.05  # split R-hat, for which chains are 20 autocorrelation times long
+LEAST_STEPS = 16
+PATIENCE = 32  # times the last stage of burn-in, for chains to agree in
+
+
+class ChainLedger(Ledger):
+    """A sample is a state of a chain after burn-in. `groups` is their number by level."""
+
+    reader: ChainReader
+
+    def __init__(
+        self,
+        estimator: Estimator,
+        cost: Callable[[int], float] | None,
+        ranks: Sequence[int],
+        reader: ChainReader,
+        scheme: Scheme,
+        groups: Sequence[int],
+    ) -> None:
+        super().__init__(estimator, cost, ranks, reader)
+        self.scheme, self.ensembles = scheme, reader.ensembles
+        self._dispatch = Dispatch(scheme, groups)
+        self._work = cost and (lambda level: cost(-level))
+        self.unverified: set[int] = set()
+
+    @property
+    def demand(self) -> Mapping[int, Tally]:
+        return self._dispatch.tallies
+
+    @property
+    def confirmed(self) -> bool:
+        return not self.unverified
+
+    def legs(self, term: int, start: int, stop: int) -> list[Leg]:
+        return self._dispatch.legs(term, start, stop)
+
+    def record(self, segment: Segment) -> None:
+        if not isinstance(segment, Arrival):
+            return
+        changed = any(log.changed for log in segment.logs)
+        if segment.term in self.unverified and (changed or segment.layout != self.layout):
+            raise InputError(
+                f"model: has changed, and the chains on level {abs(segment.term)} no longer have "
+                "the outputs that the run file holds. Choose another output, or delete that file."
+            )
+        self._accept_layout(segment)
+        tally = self.tallies[segment.term]
+        tally.facts = segment.facts or tally.facts
+        if round_trip := self._dispatch.arrive(segment):
+            self._commit(self.ensembles[segment.term], tally, *round_trip)
+
+    def advance(self, budget: Budget | None = None) -> bool:
+        if self.finished:
+            return False
+        if any([self._send(term) for term in self.tallies]):  # noqa: C419 (all must be sent)
+            return True
+        if self._dispatch.is_busy:
+            return False
+        self._decide(budget)
+        self._found_ensembles()
+        top = self.ensembles.get(max(self.telescope.weights, key=abs))
+        if self.finished and self.scheme.proposal == "dili" and top and not top.mode:
+            self._dispatch.send(top, "optimise", 0)
+            self.finished = False
+        return True
+
+    def effort(self, term: int) -> Effort:
+        effort = super().effort(term)
+        ensemble = self.ensembles.get(term)
+        return (
+            effort._replace(cost=ensemble.step_work(self._work))
+            if self._work and ensemble
+            else effort
+        )
+
+    def disagreeing(self) -> list[int]:
+        """The terms on one of whose levels the chains do."""
+        return [
+            term for term in self.sampled() if np.any(self.reader.mixing(term).r_hat[TOP:] > AGREED)
+        ]
+
+    def _found_ensembles(self) -> None:
+        """A term waits for the burn-in below it. It starts as that ends, or else at a decision."""
+        for term in sorted(self.tallies.keys() - self.ensembles.keys(), key=abs):
+            below = [other for other in self.tallies if self.scheme.builds_on(term, other)]
+            if not below:
+                self.ensembles[term] = Ensemble.start(self.scheme, term)
+            elif (parent := self.ensembles.get(max(below, key=abs))) and parent.purpose == "sample":
+                self.ensembles[term] = parent.offspring(self.scheme, term, self._work)
+
+    def _send(self, term: int) -> bool:
+        """The next leg of a term, if it needs one and has none under way."""
+        if self._dispatch.is_away(term) or not (ensemble := self.ensembles.get(term)):
+            return False
+        wanted = max(-(-self.tallies[term].target // self.scheme.chains_of(term)), LEAST_STEPS)
+        goal = {"tune": ensemble.stage, "sample": wanted}.get(ensemble.purpose)
+        steps = goal - ensemble.trace.steps if goal and ensemble.trace else 0
+        if term in self.unverified:
+            self._dispatch.send(ensemble, "verify", 0)
+        elif steps > 0 or not goal:
+            self._dispatch.send(ensemble, ensemble.purpose, steps)
+        return self._dispatch.is_away(term)
+
+    def _commit(self, ensemble: Ensemble, tally: Tally, legs: list[Leg], logs: list[Log]) -> None:
+        purpose = legs[0].purpose
+        if purpose == "verify":
+            self.unverified.discard(ensemble.term)
+        elif purpose == "optimise":
+            ensemble.mode = logs[0].mode
+        else:
+            ensemble.record(legs, logs)
+            ensemble.progress(self.scheme, logs, self._work)
+            self._found_ensembles()
+        for log in logs if purpose == "sample" else ():
+            tally.moments, tally.sums = tally.moments + log.moments, tally.sums + log.sums
+            tally.timing += Timing(log.moments.count, log.seconds)
+
+    def _decide(self, budget: Budget | None) -> None:
+        """Errors mean nothing until the chains agree, and the estimator sees none before."""
+        if self.estimator.adapts and (disagreeing := self.disagreeing()):
+            self.finished = any(map(self._is_hopeless, disagreeing)) or (
+                budget is not None and budget.left <= 0
+            )
+            for term in () if self.finished else disagreeing:
+                self.tallies[term].target = 2 * self.tallies[term].moments.count
+        elif not ((evidence := self.evidence()) and self._subsample_more(evidence)):
+            super()._decide(budget)
+
+    def _is_hopeless(self, term: int) -> bool:
+        ensemble = self.ensembles[term]
+        steps = self.tallies[term].moments.count // self.scheme.chains_of(term)
+        return steps >= (PATIENCE if ensemble.burnt_in else 1) * ensemble.stage
+
+    def _subsample_more(self, evidence: Evidence) -> bool:
+        """Start a level's samples again, if they have more bias than the tolerance has room for."""
+        found = self.reader.dependences(evidence.telescope)
+        if not found or self.scheme.subsampling:
+            return False
+        assert self.layout
+        by_name = evidence.layout.split(self.estimator.assess(evidence).tolerance)
+        tolerance = np.concatenate([np.ravel(by_name[name]) for name in self.layout.places])
+        shares = np.sum([each.bias for each in found.values()], axis=0) / tolerance
+        if shares[worst := int(shares.argmax())] <= subsampling.ALLOWED:
+            return False
+        # The rates multiply, so only the worst one is raised before all are measured again.
+        for term in sorted(found, key=lambda term: -found[term].bias[worst]):
+            rungs = self.ensembles[term].rungs
+            depth, present = len(rungs) - 1, rungs[-1].subsampling
+            factor = found[term].factor(worst, subsampling.AIMED_AT * tolerance[worst])
+            if (wanted := min(math.ceil(present * factor), most_subsampling(depth))) > present:
+                self._raise_subsampling(term, depth, wanted)
+                return True
+        return False
+
+    def _raise_subsampling(self, term: int, depth: int, steps: int) -> None:
+        """Finer pairs have that bias in both members, so they keep their samples."""
+        for rungs in (each.rungs for each in self.ensembles.values() if each.term >= term):
+            rungs[depth] = replace(rungs[depth], subsampling=max(rungs[depth].subsampling, steps))
+        ensemble, tally = self.ensembles[term], self.tallies[term]
+        assert ensemble.trace
+        ensemble.burn_in += ensemble.trace.steps
+        ensemble.restart("sample")
+        tally.moments, tally.sums, tally.timing = Moments(), Sums(), Timing()
+        self.reader.forget()

@@ -1,0 +1,97 @@
+"""From the steps of a leg to its log, a few at a time."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mlmc_hpc.mcmc.chain import Chain, Move
+from mlmc_hpc.mcmc.legs import Leg, Log
+from mlmc_hpc.mcmc.state import State
+from mlmc_hpc.mcmc.trace import ESTIMATE, JUMP, SHIFT, TOP, Stretch
+from mlmc_hpc.statistics.moments import Moments
+from mlmc_hpc.statistics.replicates import Sums
+from mlmc_hpc.statistics.requests import Requests
+from mlmc_hpc.statistics.tally import COARSE, FINE
+
+_NUMBERS_HELD = 2**18
+
+
+class _Step(NamedTuple):
+    move: Move
+    states: list[State]  # after it, from the finest rung down
+
+
+class Recorder:
+    def __init__(self, leg: Leg, chains: Sequence[Chain], requests: Requests, log: Log) -> None:
+        self._leg, self._chains, self._requests, self._log = leg, chains[::-1], requests, log
+        self._start, self._steps = leg.start, list[_Step]()
+        self._before = [chain.state for chain in self._chains]
+        self._is_pair = leg.term > 0 and len(chains) > 1
+        top = self._before[0]
+        size = top.x.size + top.values.size + sum(each.size for each in top.fields.values())
+        self._most = _NUMBERS_HELD // size
+
+    def step(self) -> None:
+        move = self._chains[0].step()
+        self._steps.append(_Step(move, [chain.state for chain in self._chains]))
+        if len(self._steps) >= self._most:
+            self.flush()
+
+    def flush(self) -> None:
+        if not self._steps:
+            return
+        leg, log, series = self._leg, self._log, self._series()
+        log.stretches.append(Stretch.of(series, leg.centre, self._start, leg.grain))
+        if leg.purpose == "sample":
+            flat = series[..., :-1].reshape(-1, *series[0, 0, :, :-1].shape).transpose(1, 2, 0)
+            coarse = flat[TOP + 1] if self._is_pair else 0 * flat[TOP]
+            log.moments += Moments.of(np.stack([flat[ESTIMATE], flat[TOP], coarse]))
+            log.sums += self._sums()
+        self._start += len(self._steps)
+        self._before, self._steps = self._steps[-1].states, []
+
+    def _series(self) -> np.ndarray:
+        """[step, chain, series, component]."""
+        steps = self._steps
+        series = np.zeros((len(steps), len(self._before[0].x), *self._leg.centre.shape))
+        series[:, :, ESTIMATE, :-1] = [each.move.estimate for each in steps]
+        for depth in range(len(self._chains)):
+            series[:, :, TOP + depth, :-1] = [each.states[depth].values for each in steps]
+            series[:, :, TOP + depth, -1] = [each.states[depth].misfit for each in steps]
+        if self._is_pair:
+            proposed = [each.move.proposed for each in steps]
+            shift = series[:, :, ESTIMATE, :-1] - [each.values for each in proposed]
+            solved = np.isfinite([each.misfit for each in proposed])
+            series[:, :, SHIFT, :-1] = shift * solved[..., None]
+            coarse, before = series[:, :, TOP + 1], self._before[1]
+            first = np.column_stack([before.values, before.misfit])[None]
+            series[:, :, JUMP] = np.diff(coarse, axis=0, prepend=first) ** 2
+            series[:, :, ESTIMATE, :-1] -= coarse[..., :-1]
+        return series
+
+    def _sums(self) -> Sums:
+        """For statistics and whole fields. Each chain is one replicate."""
+        if not (self._requests.statistics or self._requests.solutions):
+            return Sums()
+        moves = [each.move for each in self._steps]
+        if len(self._chains) == 1:
+            return self._row(FINE, [each.states[0] for each in self._steps])
+        taken = np.concatenate([each.probability for each in moves])
+        states = [*(each.previous for each in moves), *(each.proposed for each in moves)]
+        sums = self._row(FINE, states, np.append(1 - taken, taken))
+        if self._is_pair:
+            sums.update(self._row(COARSE, [each.states[1] for each in self._steps]))
+        return sums
+
+    def _row(self, row: int, states: list[State], shares: np.ndarray | None = None) -> Sums:
+        chains, sums = self._leg.chains, Sums()
+        ids = np.tile(np.arange(chains.start, chains.stop), len(states))
+        values = np.concatenate([each.values for each in states]).T
+        for name, place in self._chains[0].target.forward.layout.places.items():
+            ours = values[place]
+            if name in states[0].fields:
+                ours = np.concatenate([each.fields[name] for each in states]).T
+            channels = self._requests.channels(name, ours, ids, shares)
+            sums.update({(channel, row): each for channel, each in channels})
+        return sums

@@ -1,0 +1,112 @@
+"""Where a block of chains stands on one level, and how it moves. Arrays start with the chain."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+
+from mlmc_hpc.mcmc.subspace import Subspace
+from mlmc_hpc.statistics.likelihood import Likelihood
+
+T = TypeVar("T")
+ProposalName = Literal["pcn", "random_walk", "langevin", "dili"]
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """What all chains of a run share. Entries by level repeat their last one."""
+
+    seed: int
+    likelihood: Likelihood
+    method: str
+    proposal: ProposalName
+    chains: Sequence[int]
+    subsampling: Sequence[int] | None  # None has it measured
+    step_size: float | None  # None has it tuned
+    error_model: bool
+    burn_in: int  # the most steps
+    base: int = 0  # the coarsest level of a multilevel chain
+
+    @property
+    def delays_acceptance(self) -> bool:
+        return self.method == "mlda"
+
+    def ladder(self, term: int) -> range:
+        """The levels whose chains make up a term's."""
+        alone = term <= 0 and not self.delays_acceptance
+        return range(abs(term) if alone else self.base, abs(term) + 1)
+
+    def is_delayed(self, term: int) -> bool:
+        """The pairs that tell the bias of a level are coupled chains in any method."""
+        return self.delays_acceptance and term <= 0
+
+    def builds_on(self, term: int, other: int) -> bool:
+        """Whether the other's ladder is the lower part of this term's."""
+        ours, theirs = self.ladder(term), self.ladder(other)
+        alike = self.is_delayed(term) == self.is_delayed(other)
+        return alike and ours[0] == theirs[0] and len(theirs) < len(ours)
+
+    def chains_of(self, term: int) -> int:
+        return by_level(self.chains, abs(term))
+
+
+def by_level(entries: Sequence[T], level: int) -> T:
+    return entries[min(level, len(entries) - 1)]
+
+
+@dataclass(frozen=True)
+class State:
+    """Inputs and what the model makes of them. After a failed solve the misfit is infinite."""
+
+    x: np.ndarray
+    values: np.ndarray  # the components of the outputs
+    fields: dict[str, np.ndarray]
+    misfit: np.ndarray
+    gradient: np.ndarray | None = None  # of the misfit
+    coarse: State | None = None  # the state of the level below that proposed this one
+
+    def where(self, taken: np.ndarray, other: State) -> State:
+        column = taken[:, None]
+        return combine(lambda a, b: np.where(column if a.ndim > 1 else taken, b, a), self, other)
+
+
+def combine(function: Callable[..., Any], *states: State) -> State:
+    """The state that has, for each array, the function of those of the given ones."""
+    first = states[0]
+    return State(
+        function(*[each.x for each in states]),
+        function(*[each.values for each in states]),
+        {name: function(*[each.fields[name] for each in states]) for name in first.fields},
+        function(*[each.misfit for each in states]),
+        None if first.gradient is None else function(*[each.gradient for each in states]),
+        first.coarse and combine(function, *[each.coarse for each in states if each.coarse]),
+    )
+
+
+@dataclass(frozen=True)
+class Rung:
+    """One level of a ladder of chains, each of which proposes to the one above it."""
+
+    level: int
+    step_size: np.ndarray
+    state: State | None = None
+    steps: int = 1  # so far, which addresses the noise; the first state takes one
+    subsampling: int = 1  # steps of the rung below for each of this one
+    subspace: Subspace | None = None  # of the inputs that it adds, for DILI
+    # The mean and covariance of the observed output less that of the rung below.
+    error: list[np.ndarray] = field(default_factory=list)
+
+    def block(self, chains: slice | np.ndarray) -> Rung:
+        state = self.state and combine(lambda array: array[chains], self.state)
+        return replace(self, step_size=self.step_size[chains], state=state)
+
+    @staticmethod
+    def join(blocks: Sequence[Rung]) -> Rung:
+        state = combine(
+            lambda *arrays: np.concatenate(arrays), *filter(None, (b.state for b in blocks))
+        )
+        step_size = np.concatenate([each.step_size for each in blocks])
+        return replace(blocks[0], step_size=step_size, state=state)

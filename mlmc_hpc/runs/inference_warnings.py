@@ -1,0 +1,100 @@
+"""Why a posterior's estimate may not be trusted."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mlmc_hpc.estimators.base import Assessment
+from mlmc_hpc.estimators.ratio import effective_share, is_degenerate
+from mlmc_hpc.mcmc.ledger import AGREED, ChainLedger
+from mlmc_hpc.mcmc.legs import ACCEPTED, FAILED, PROPOSED
+from mlmc_hpc.mcmc.trace import TOP
+from mlmc_hpc.model import COUPLING
+from mlmc_hpc.statistics.evidence import Evidence
+
+THIN_WEIGHTS = 0.02  # the share of the samples that is effective
+RARE_ACCEPTANCE = 0.1
+_USE_CHAINS = 'Use method = "mlmcmc", "mlda" or "mcmc".'
+
+
+def degenerate_weights(evidence: Evidence) -> Iterator[str]:
+    if is_degenerate(evidence):
+        samples = evidence.efforts[-evidence.telescope.base].samples
+        yield (
+            f"Did not converge: the weights have degenerated. {samples:,} samples are worth "
+            f"{effective_share(evidence) * samples:.2g}, so neither the estimate nor its error can "
+            f"be trusted. The data are too sharp for the ratio estimator. {_USE_CHAINS}"
+        )
+
+
+def thin_weights(evidence: Evidence) -> Iterator[str]:
+    if (share := effective_share(evidence)) < THIN_WEIGHTS and not is_degenerate(evidence):
+        yield (
+            f"The weights are close to degenerate: one sample in {1 / share:,.0f} counts. "
+            f"MCMC is probably cheaper. {_USE_CHAINS}"
+        )
+
+
+def disagreements(ledger: ChainLedger) -> Iterator[str]:
+    assert ledger.layout
+    for term in ledger.disagreeing():
+        ensemble, r_hat = ledger.ensembles[term], ledger.reader.mixing(term).r_hat[TOP:]
+        assert ensemble.trace
+        down, component = np.unravel_index(np.nanargmax(r_hat), r_hat.shape)
+        is_misfit = component + 1 == r_hat.shape[1]
+        name = "the misfit" if is_misfit else ledger.layout.label(int(component))
+        remedy = 'The posterior may have several modes. Try proposal = "dili", or a longer burn_in'
+        if not ledger.estimator.adapts:
+            remedy = "Take more samples"
+        elif term not in ledger.telescope.weights:
+            remedy = "They only tell the bias: choose the level yourself, with samples = [0, 0, N]"
+        yield (
+            f"Did not converge: the chains on level {abs(term) - down} disagree. After "
+            f"{ensemble.trace.steps:,} steps, the split R-hat of {name} is "
+            f"{r_hat[down, component]:.3g}, and should be below {AGREED}. {remedy}."
+        )
+
+
+def chain_doubts(ledger: ChainLedger, evidence: Evidence, found: Assessment) -> Iterator[str]:
+    terms = sorted(ledger.sampled(), key=abs)
+    ensembles = [ledger.ensembles[term] for term in terms]
+    proposed, failed = (sum(e.counts[:, k].sum() for e in ensembles) for k in (PROPOSED, FAILED))
+    if failed:
+        yield (
+            f"{failed:,} of {proposed:,} proposals failed, and were rejected, so the posterior "
+            f"leaves out where the model fails: {max(each.failure for each in ensembles)}"
+        )
+    rates = {
+        rung.level: count[ACCEPTED] / count[PROPOSED]
+        for each in ensembles[::-1]
+        for rung, count in zip(each.rungs[1:], each.counts[1:], strict=True)
+    }
+    for level in sorted(level for level, rate in rates.items() if rate < RARE_ACCEPTANCE):
+        yield (
+            f"Level {level} accepts only {rates[level]:.1%} of what level {level - 1} proposes: "
+            "their posteriors are far apart. Start from a finer level 0, or set "
+            "observations.level_std."
+        )
+    loose = [t for t in terms if any(COUPLING in e for e in ledger.tallies[t].facts.values())]
+    if loose and ledger.scheme.method != "mcmc":
+        yield (
+            f"The field on level {abs(loose[0])} only approximates the one below it, which slows "
+            'the chains but does not bias them. The sampler "kl" has no such loss.'
+        )
+    yield from _subsampling_bias(ledger, evidence, found)
+
+
+def _subsampling_bias(ledger: ChainLedger, evidence: Evidence, found: Assessment) -> Iterator[str]:
+    """Where it is beyond doubt, and more than a tolerance or the standard error leaves room for."""
+    assert ledger.layout
+    dependences = ledger.reader.dependences(evidence.telescope).values()
+    if not any((each.correlation > 3 * each.noise).any() for each in dependences):
+        return
+    for name in sorted(ledger.layout.places.keys() - {ledger.scheme.likelihood.name}):
+        place = evidence.layout.places[name]
+        tolerance, bias = found.tolerance[place], evidence.smoothing[place]
+        if (bias > np.where(np.isfinite(tolerance), tolerance / 2, found.std_error[place])).any():
+            yield (
+                f"Successive coarse proposals are correlated, which biases {name!r} by about "
+                f"{bias.max():.2g}. Its stated bias includes that. Raise subsampling, or use mlda."
+            )

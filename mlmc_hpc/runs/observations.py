@@ -1,0 +1,111 @@
+"""From [observations] to a likelihood."""
+
+from pathlib import Path
+
+import numpy as np
+
+from mlmc_hpc.errors import InputError
+from mlmc_hpc.runs.observation_keys import MOST_IN_A_MATRIX, MOST_OBSERVATIONS, ObservationsSection
+from mlmc_hpc.statistics.likelihood import Likelihood
+from mlmc_hpc.tables.rows import TableError
+
+DEFAULT_COLUMN = "value"
+_SMALLEST, _LARGEST = 1e-100, 1e100
+
+
+def likelihood_of(section: ObservationsSection, directory: Path) -> Likelihood:
+    values, deviations = section.values, section.noise_std
+    if section.file:
+        try:
+            values, deviations = _from_file(section, directory / section.file)
+        except TableError as error:
+            raise InputError(
+                f"observations.{error.key}: {directory / section.file}: {error}"
+            ) from None
+    values = np.ravel(values)
+    if len(values) > MOST_OBSERVATIONS or not (abs(values) <= _LARGEST).all():
+        raise InputError(
+            f"observations: there may be {MOST_OBSERVATIONS:,} values at most, each up to "
+            f"{_LARGEST:g} in size"
+        )
+    covariance = noise_covariance(section, directory, len(values), deviations)
+    return Likelihood(section.quantity, values, covariance, tuple(section.level_std or [0]))
+
+
+def noise_covariance(
+    section: ObservationsSection, directory: Path, size: int, deviations: object
+) -> np.ndarray:
+    """A matrix, or its diagonal."""
+    if section.noise_covariance is not None:
+        return _matrix(section, directory, size)
+    array = np.array(deviations, float)
+    if array.ndim and array.size != size:
+        raise InputError(f"observations.noise_std: has {array.size:,} entries for {size:,} values")
+    if not ((array >= _SMALLEST) & (array <= _LARGEST)).all():
+        raise InputError(
+            f"observations.noise_std: must be positive, from {_SMALLEST:g} to {_LARGEST:g}"
+        )
+    return np.broadcast_to(array.ravel() ** 2, size).copy()
+
+
+def _from_file(section: ObservationsSection, path: Path) -> tuple[np.ndarray, object]:
+    from mlmc_hpc.tables.bare import read_bare
+    from mlmc_hpc.tables.reader import read_table
+
+    by_name = isinstance(section.noise_std, str)
+    named = section.column or section.sheet or section.decimal or by_name
+    if not named and (rows := read_bare(path, MOST_OBSERVATIONS, section.encoding)):
+        if len(rows) > 1 and len(rows[0]) > 1:
+            raise TableError(
+                f"has {len(rows[0])} columns and no header; keep the values alone, with decimal "
+                "points, or add a header and name their column",
+                "column",
+            )
+        return np.array(rows), section.noise_std
+    keys = {section.column or DEFAULT_COLUMN: "column"}
+    if by_name and keys.setdefault(section.noise_std, "noise_std") == "column":
+        raise TableError("is the column of the values; name that of their errors", "noise_std")
+    records, _ = read_table(
+        path,
+        keys,
+        most_rows=MOST_OBSERVATIONS,
+        sheet=section.sheet,
+        encoding=section.encoding,
+        decimal=section.decimal,
+    )
+    for record in records:
+        if np.isnan(record.values).any():
+            raise TableError(
+                f"row {record.row} lacks a number; fill it in, or remove the row and its place in "
+                "the quantity"
+            )
+    columns = np.array([record.values for record in records]).reshape(-1, len(keys)).T
+    return columns[0], columns[1] if by_name else section.noise_std
+
+
+def _matrix(section: ObservationsSection, directory: Path, size: int) -> np.ndarray:
+    from mlmc_hpc.tables.bare import read_bare
+
+    key, rows = "observations.noise_covariance", section.noise_covariance
+    if size > MOST_IN_A_MATRIX:
+        raise InputError(
+            f"{key}: is for up to {MOST_IN_A_MATRIX:,} values, not {size:,}; use noise_std"
+        )
+    if isinstance(rows, str):
+        key += f": {directory / rows}"
+        try:
+            if not (rows := read_bare(directory / rows, size, section.encoding)):
+                raise TableError("should hold rows of numbers, and no header")
+        except TableError as error:
+            raise InputError(f"{key}: {error}") from None
+    matrix = np.array(rows)
+    if matrix.shape != (size, size):
+        raise InputError(f"{key}: has the shape {matrix.shape}, but there are {size:,} values")
+    variances = np.diag(matrix)
+    if (abs(matrix) <= _LARGEST).all() and variances.min() > 0:
+        correlations = matrix / np.outer(*[np.sqrt(variances)] * 2)
+        if abs(correlations - correlations.T).max() > 1e-6:
+            raise InputError(f"{key}: is not symmetric")
+        if np.linalg.eigvalsh(correlations + correlations.T)[0] > 1e-12 * size:
+            return (matrix + matrix.T) / 2
+    raise InputError(f"{key}: is not positive definite; add some independent noise to its diagonal")
