@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from mlmc_hpc.models.function import FunctionModel
     from mlmc_hpc.models.umbridge import UMBridgeModel
     from mlmc_hpc.runs.result import Result
+    from mlmc_hpc.runs.stored import load
     from mlmc_hpc.study.random_field import RandomField
 
 __version__ = "0.1.0"
@@ -30,6 +31,7 @@ __all__ = [
     "RunError",
     "UMBridgeModel",
     "estimate",
+    "load",
 ]
 
 _HOMES = {
@@ -44,6 +46,7 @@ _HOMES = {
     "RunError": "errors",
     "UMBridgeModel": "models.umbridge",
     "estimate": "api",
+    "load": "runs.stored",
 }
 
 

@@ -84,11 +84,15 @@ class Trace:
         last = max(self.steps + steps - 1, 0)
         return Grain(*(1 << (last // most).bit_length() for most in (self.sums.shape[1], draws)))
 
+    @np.errstate(invalid="ignore", over="ignore")
     def extend(self, steps: int, blocks: list[tuple[slice, list[Stretch]]]) -> None:
         width, stride = self.grain(steps)
         while self.width < width:
             halves = self.sums[:, ::2] + self.sums[:, 1::2]
-            self.sums, self.width = np.concatenate([halves, 0 * halves], axis=1), 2 * self.width
+            self.sums, self.width = (
+                np.concatenate([halves, np.zeros_like(halves)], axis=1),
+                2 * self.width,
+            )
         self.steps += steps
         kept = self.draws[:, :: stride // self.stride]
         room = -(-self.steps // stride) - kept.shape[1]
@@ -104,6 +108,7 @@ class Trace:
         with np.errstate(all="ignore"):
             return self.stride * (4 * self.draws.var(axis=(0, 1)) / jumps - 1)
 
+    @np.errstate(invalid="ignore", over="ignore")  # a chain may start where the model fails
     def mixing(self) -> Mixing:
         """All but the mean and the variance come from an even number of whole batches."""
         first, second = self.sums.sum(axis=(0, 1)) / (len(self.sums) * self.steps)

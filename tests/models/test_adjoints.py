@@ -5,7 +5,6 @@ import pytest
 
 from mlmc_hpc.models.darcy.site import model as site_model
 from mlmc_hpc.noise import sample_inputs
-from mlmc_hpc.study.darcy import medium
 from tests.models.adjoint_studies import (
     FIELDS,
     assert_second_order,
@@ -97,7 +96,7 @@ def test_the_coarsening_gives_the_partner_on_a_zoned_mesh():
     [(16, {"length": 0.3}), (20, {"length": 0.5})],
     ids=["the finer is longer", "the finer is shorter"],
 )
-def test_different_periods_couple_closely_and_chains_avoid_them(cells, field, monkeypatch):
+def test_different_periods_couple_closely_and_chains_avoid_them(cells, field):
     quantities = {"g": {"kind": "log_conductivity_field"}}
     keys = {"problem": "flow_cell", "cells": cells}
     model = job(keys, field=field, quantities=quantities).model
@@ -107,5 +106,8 @@ def test_different_periods_couple_closely_and_chains_avoid_them(cells, field, mo
     found = coarse.evaluate(xi @ orthonormal_coarsening(fine).T)["g"]
     assert np.corrcoef(found.ravel(), fine.evaluate_pair(xi)[1]["g"].ravel())[0, 1] > 0.94
 
-    monkeypatch.setattr(medium, "_MULTILEVEL_CHAINS", ("mlmc",))
-    assert_gives_the_partner(job(keys, field=field, quantities=quantities).model)
+    chains = {
+        "estimator": {"method": "mlda", "samples": [2]},
+        "observations": {"quantity": "g", "values": 1, "noise_std": 1},
+    }
+    assert_gives_the_partner(job(keys, field=field, quantities=quantities, **chains).model)

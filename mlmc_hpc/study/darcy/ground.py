@@ -124,7 +124,9 @@ class Ground:
     def box(
         self, key: str, lower: Sequence[float], upper: Sequence[float], flat: bool = False
     ) -> tuple[Point, Point]:
-        corners = self.vector(f"{key}.lower", list(lower)), self.vector(f"{key}.upper", list(upper))
+        corners = self.vector(f"{key}.lower", lower), self.vector(f"{key}.upper", upper)
+        if not all(abs(x) <= LARGEST for corner in corners for x in corner):
+            raise InputError(f"{key}: lower and upper may be at most {LARGEST:g} in size")
         if any(a > b or (a == b and not flat) for a, b in zip(*corners, strict=True)):
             raise InputError(f"{key}.lower: must be below upper on every axis")
         return corners

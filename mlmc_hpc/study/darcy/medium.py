@@ -22,11 +22,10 @@ LARGEST_LOG = 100
 _SAFE_VARIANCE = 16
 _WELLS_PER_PARAMETER = 3
 _GAUSSIAN_KEYS = ("covariance", "nu", "variance", "length", "angle", "minimum", "sampler")
-_MULTILEVEL_CHAINS: tuple[str, ...] = ("mlmcmc", "mlda")
 
 
 def needs_nested_inputs(study: Study) -> bool:
-    return study.estimator.method in _MULTILEVEL_CHAINS
+    return study.estimator.has_chains
 
 
 @dataclass

@@ -63,12 +63,15 @@ class SiteQuantities:
                 journey = self._journeys.setdefault(same, self._journey(key, section))
                 return site.TravelTime(journey, section.scalar, section.kind != "travel_time")
             case PatchQuantity():
-                box = ground.box(key, section.lower, section.upper)
-                if not over_box(Part(ground.hierarchy, 0), *box).weights.sum():
+                boxes, part = (
+                    tuple(ground.box(key, *each) for each in section.corners),
+                    Part(ground.hierarchy, 0),
+                )
+                if not all(over_box(part, *box).weights.sum() for box in boxes):
                     raise InputError(
                         f"{key}: the patch lies outside the domain, which {ground.span}"
                     )
-                return _AVERAGES[section.kind.removesuffix("_average")]((box,), True)
+                return _AVERAGES[section.kind.removesuffix("_average")](boxes, section.scalar)
         return _common(key, section, ground)
 
     def _direction(self, key: str, section: PermeabilityQuantity) -> site.Point:
@@ -95,9 +98,10 @@ def _common(
         points = ground.inside(f"{key}.at", section.points)
         return _AVERAGES[section.kind](tuple(zip(points, points, strict=True)), section.scalar)
     if isinstance(section, PatchQuantity):
-        for name in ("lower", "upper"):
-            ground.inside(f"{key}.{name}", [getattr(section, name)])
-        return problem.PressureAverages(
-            (ground.box(key, section.lower, section.upper, flat=True),), True
-        )
+        for name, corners in zip(
+            ("lower", "upper"), zip(*section.corners, strict=True), strict=True
+        ):
+            ground.inside(f"{key}.{name}", corners)
+        boxes = tuple(ground.box(key, *each, flat=True) for each in section.corners)
+        return problem.PressureAverages(boxes, section.scalar)
     return _PLAIN[section.kind]

@@ -1,14 +1,15 @@
 """The keys of the quantities of a flow."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, model_validator
 
 from mlmc_hpc.runs.sections import Section, as_list
 from mlmc_hpc.study.keys.fields import Size
 from mlmc_hpc.study.keys.geometry import Boxed, Point
 
 Names = Annotated[list[str], BeforeValidator(as_list), Field(min_length=1)]
+Points = Annotated[list[Any], BeforeValidator(as_list), Field(min_length=1)]
 
 
 class PlainQuantity(Section):
@@ -23,7 +24,7 @@ class OutflowQuantity(Section):
 class Located(Section):
     """`at` is one point, or a list of points, which adds an axis."""
 
-    at: Annotated[list[Any], BeforeValidator(as_list), Field(min_length=1)]
+    at: Points
 
     @property
     def scalar(self) -> bool:
@@ -39,9 +40,29 @@ class PointQuantity(Located):
 
 
 class PatchQuantity(Section):
+    """The corners of one patch, or lists of them, which add an axis."""
+
     kind: Literal["pressure_average", "flux_average"]
-    lower: Point
-    upper: Point
+    lower: Points
+    upper: Points
+
+    @property
+    def scalar(self) -> bool:
+        return not isinstance(self.lower[0], list)
+
+    @property
+    def corners(self) -> list[tuple[Any, Any]]:
+        return (
+            [(self.lower, self.upper)]
+            if self.scalar
+            else [*zip(self.lower, self.upper, strict=True)]
+        )
+
+    @model_validator(mode="after")
+    def _corners_pair_up(self) -> Self:
+        if not self.scalar and len(self.lower) != len(self.upper):
+            raise ValueError("lower and upper must list the same number of corners")
+        return self
 
 
 class PermeabilityQuantity(Section):

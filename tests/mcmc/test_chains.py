@@ -1,0 +1,156 @@
+"""What chains must notice of themselves, and what they must survive."""
+
+import arviz
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import signal, stats
+
+import mlmc_hpc as mh
+from benchmarks.known_posteriors import LinearGaussian
+from mlmc_hpc.mcmc.trace import TOP, Stretch, Trace
+from mlmc_hpc.store import runfile
+
+LINEAR = LinearGaussian(levels=2)
+
+
+def traced(series, cuts=()):
+    """Of one component, [step, chain]."""
+    series = np.broadcast_to(series[:, :, None, None], (*series.shape, TOP + 1, 1))
+    trace = Trace.empty(series.shape[1], series[0, 0].copy())
+    for part in filter(len, np.split(series, sorted(cuts))):
+        stretch = Stretch.of(part, trace.centre, trace.steps, trace.grain(len(part)))
+        trace.extend(len(part), [(slice(None), [stretch])])
+    return trace
+
+
+def autoregression(correlation, steps, chains, seed=0):
+    noise = np.random.default_rng(seed).normal(size=(steps + 500, chains))
+    return signal.lfilter([1], [1, -correlation], noise, axis=0)[500:]
+
+
+@pytest.mark.parametrize("correlation", [0, 0.5, 0.97])
+def test_the_autocorrelation_time_of_an_autoregression(correlation):
+    times = [
+        traced(1e9 + autoregression(correlation, 2048, 32, n)).mixing().time for n in range(20)
+    ]
+    times = np.array(times)[:, TOP, 0] * (1 - correlation) / (1 + correlation)
+    assert abs(times.mean() - 1) < 0.05 + 3 * times.std() / 20**0.5
+
+
+def test_r_hat_is_that_of_arviz_and_chains_apart_widen_the_error():
+    series = autoregression(0.9, 1024, 8) + np.arange(8)
+    mixing = traced(series).mixing()
+    assert mixing.r_hat[TOP, 0] == pytest.approx(arviz.rhat(series.T, method="split"))
+    assert mixing.long_variance[TOP, 0] / series.size > 0.9 * np.var(series.mean(0), ddof=1) / 8
+
+
+@given(st.lists(st.integers(0, 3000), max_size=4))
+def test_a_trace_does_not_depend_on_where_the_chains_pause(cuts):
+    series = autoregression(0.5, 3000, 4)
+    whole, pieces = traced(series), traced(series, cuts)
+    np.testing.assert_allclose(pieces.sums, whole.sums, atol=1e-9)
+    np.testing.assert_array_equal(pieces.draws[..., 0], series[::4].T)
+
+
+@pytest.mark.parametrize("goal", [{"tolerance": 10}, {"samples": 8000}], ids=str)
+@pytest.mark.parametrize("proposal", ["pcn", "dili"])
+def test_chains_in_different_modes_never_converge(goal, proposal):
+    model = mh.FunctionModel(lambda n, xi: {"y": xi**2, "q": xi}, 1, vectorized=True, levels=1)
+    observations = {"quantity": "y", "values": 4, "noise_std": 0.02}
+    keys = {"method": "mcmc", "proposal": proposal, "burn_in": 1000}
+    with pytest.warns(UserWarning, match="chains on level 0 disagree.*'q'"):
+        result = mh.estimate(model, observations=observations, **keys, **goal)
+    assert not result.converged
+    assert result["q"].std_error > 0.25  # 32 tosses of ±2
+
+
+def test_the_bias_of_too_little_subsampling_is_stated_or_removed():
+    keys = {"observations": LINEAR.observations, "method": "mlmcmc", "chains": 128}
+    truth = LINEAR.posterior()[0]
+    with pytest.warns(UserWarning, match="coarse proposals are correlated"):
+        hasty = mh.estimate(LINEAR.model, samples=[100_000, 100_000], subsampling=2, **keys)["q"]
+    assert 5 * hasty.std_error < abs(hasty.mean - truth) < 1.5 * hasty.bias
+    careful = mh.estimate(LINEAR.model, tolerance=0.005, **keys)
+    assert careful.converged
+    assert careful.chains[1].subsampling > 1.4 * careful.chains[0].autocorrelation_time["q"]
+    assert abs(careful["q"].mean - truth) < 3 * careful["q"].rmse
+
+
+def test_delayed_acceptance_is_exact_with_the_shortest_subchains():
+    keys = {"method": "mlda", "chains": 128, "subsampling": 1, "error_model": False}
+    found = mh.estimate(
+        LINEAR.model, observations=LINEAR.observations, samples=[0, 200_000], **keys
+    )
+    assert abs(found["q"].mean - LINEAR.posterior()[0]) < 3.5 * found["q"].std_error < 0.025
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_error_model_makes_up_for_a_coarse_level_that_is_far_off():
+    problem = LinearGaussian(levels=2, error=2)
+    keys = {"method": "mlda", "samples": [0, 512], "subsampling": 30, "burn_in": 256}
+    plain, corrected = (
+        mh.estimate(problem.model, observations=problem.observations, error_model=on, **keys)
+        for on in (False, True)
+    )
+    assert corrected.chains[1].acceptance > 2 * plain.chains[1].acceptance
+
+
+def test_long_subchains_give_more_than_independent_states_could():
+    keys = {"method": "mlda", "samples": [0, 1024], "subsampling": 100}
+    found = mh.estimate(LINEAR.model, observations=LINEAR.observations, **keys)["q"]
+    mean, variance, _ = LINEAR.posterior()
+    assert abs(found.mean - mean) / 3.5 < found.std_error < 0.85 * (variance / 1024) ** 0.5
+
+
+@pytest.mark.parametrize(("method", "raises"), [("mcmc", True), ("mlda", False), ("mlmcmc", False)])
+def test_a_failed_solve_is_a_counted_rejection(method, raises):
+    def simulate(level, xi):
+        if raises and (xi < -0.2).any():
+            raise ArithmeticError("too low")
+        return {"y": xi, "q": np.where(xi[:, 0] < -0.2 - 0.3 * (1 - level), np.nan, xi[:, 0])}
+
+    model = mh.FunctionModel(simulate, 1, vectorized=True, levels=2)
+    observations = {"quantity": "y", "values": 0, "noise_std": 1}
+    samples = [0, 1024] if raises else [16_000, 4000]
+    with pytest.warns(UserWarning, match="proposals failed.*(too low|not finite)"):
+        result = mh.estimate(
+            model, observations=observations, method=method, samples=samples, chains=8
+        )
+    truth = stats.truncnorm(-0.2 * 2**0.5, np.inf, scale=0.5**0.5).mean()
+    assert abs(result["q"].mean - truth) < 3.5 * result["q"].std_error < truth / 2
+    assert 0 < result.chains[-1].failed < result.chains[-1].proposals
+
+
+def test_every_stored_output_belongs_to_its_state_and_arviz_takes_the_draws(tmp_path):
+    keys = {"method": "mlda", "samples": [0, 8192], "output": tmp_path / "run.h5"}
+    result = mh.estimate(LINEAR.model, observations=LINEAR.observations, **keys)
+    (ensemble,) = runfile.read(tmp_path / "run.h5").ensembles.values()
+    top = ensemble.rungs[1].state
+    for level, state in ((1, top), (0, top.coarse), (0, ensemble.rungs[0].state)):
+        np.testing.assert_allclose(state.values[:, -1], LINEAR.simulate(level, state.x)["q"])
+    assert len(np.unique(top.x[:, 0])) == 32
+
+    posterior = mh.load(tmp_path / "run.h5").to_arviz().posterior
+    assert posterior["data"].shape == (32, 256, 3)
+    np.testing.assert_array_equal(posterior["q"], result.draws["q"])
+    theirs = arviz.ess(result.draws["q"], method="mean")
+    assert result.chains[1].effective_samples["q"] == pytest.approx(theirs, rel=0.35)
+
+
+def test_a_coarsening_by_sums_couples_the_chains_and_any_other_is_refused():
+    def model(coarsen):
+        def simulate(level, xi):
+            return {"y": xi.sum(axis=1) / xi.shape[1] ** 0.5}
+
+        return mh.FunctionModel(
+            simulate, lambda n: 2 << n, vectorized=True, levels=2, coarsen=coarsen
+        )
+
+    keys = {"method": "mlmcmc", "samples": [4096, 1024]}
+    keys["observations"] = {"quantity": "y", "values": 1, "noise_std": 0.3}
+    result = mh.estimate(model(lambda n, xi: (xi[:, ::2] + xi[:, 1::2]) / 2**0.5), **keys)
+    assert result.chains[1].acceptance == 1
+    with pytest.raises(mh.RunError, match="orthonormal"):
+        mh.estimate(model(lambda n, xi: xi[:, ::2] + xi[:, 1::2]), **keys)

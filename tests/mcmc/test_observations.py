@@ -1,0 +1,94 @@
+import numpy as np
+import pytest
+
+import mlmc_hpc as mh
+from benchmarks.known_posteriors import LinearGaussian
+from mlmc_hpc.runs.observation_keys import ObservationsSection
+from mlmc_hpc.runs.observations import likelihood_of
+
+LINEAR = LinearGaussian(levels=2)
+
+
+def read(directory, content, **keys):
+    (directory / "data.csv").write_bytes(content)
+    section = ObservationsSection(**{"quantity": "y", "file": "data.csv", "noise_std": 1} | keys)
+    return likelihood_of(section, directory)
+
+
+@pytest.mark.parametrize(
+    ("content", "keys"),
+    [
+        (b"# heads\n1.5\n-2e-1\n\n3\n", {}),
+        ("1.5 -0.2 3".encode("utf-16"), {}),
+        (b"well,value\r\nA,1.5\r\nB,-0.2\r\nC,3\r\n", {}),
+        (b"x;head\n1;1,5\n2;-0,2\n3;3\n", {"column": "head"}),
+    ],
+)
+def test_tables_of_observations(tmp_path, content, keys):
+    assert read(tmp_path, content, **keys).values.tolist() == [1.5, -0.2, 3]
+
+
+def test_noise_from_a_column_and_from_a_file(tmp_path):
+    table = b"value,sd\n1,0.5\n2,3\n"
+    assert read(tmp_path, table, noise_std="sd").covariance.tolist() == [0.25, 9]
+    np.savetxt(tmp_path / "noise.txt", matrix := [[2, 1], [1, 3]])
+    found = read(tmp_path, table, noise_std=None, noise_covariance="noise.txt")
+    assert found.covariance.tolist() == matrix
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"well,value\nA,1\nB,\nC,3\n", "row 3 lacks a number"),
+        (b"1,5\n2,5\n", "2 columns and no header"),
+        (b"1\n2\nNaN\n", "row 3: 'NaN' is not a number"),
+        (b"well,head\nA,1\n", "observations.column.*no column 'value'"),
+    ],
+)
+def test_a_table_is_never_misread(tmp_path, content, message):
+    with pytest.raises(mh.InputError, match=message):
+        read(tmp_path, content)
+
+
+@pytest.mark.parametrize(
+    ("changes", "keys", "message"),
+    [
+        ({"quantity": "dta"}, {}, r"quantity: is 'dta'.*\['data', 'q'\]"),
+        ({"values": [1, 2]}, {"method": "mcmc"}, "2 values, but the output 'data' has 3"),
+        ({"values": [1, np.nan, 2]}, {}, "values: must be finite"),
+        ({"values": [1, [2], 3]}, {}, "values: is .* should be a number"),
+        ({"noise_std": [1, 2]}, {}, "2 entries for 3 values"),
+        ({"noise_std": 0}, {}, "noise_std: must be positive"),
+        ({"noise_std": None, "noise_covariance": np.ones((3, 3))}, {}, "not positive definite"),
+        ({"noise_std": None, "noise_covariance": np.tri(3)}, {}, "not symmetric"),
+        ({"noise_covariance": np.eye(3)}, {}, "exactly one of noise_std"),
+        ({"values": np.zeros(3000)}, {"method": "mlda"}, "up to 2,000"),
+        ({}, {"method": "mlqmc"}, 'would ignore the observations.*sampling = "mlqmc"'),
+        ({}, {"method": "mcmc", "antithetic": True}, "do not apply to the chains"),
+        (None, {"method": "mlda"}, "observations: is missing"),
+        (None, {"chains": 8}, "chains is for a posterior"),
+    ],
+)
+def test_bad_observations_are_named(changes, keys, message):
+    observations = None if changes is None else LINEAR.observations | changes
+    with pytest.raises(mh.InputError, match=message):
+        mh.estimate(LINEAR.model, observations=observations, tolerance=0.1, **keys)
+
+
+def test_derivatives_of_many_inputs_need_an_adjoint():
+    model = mh.FunctionModel(lambda n, xi: {"y": xi[:, 0]}, 300, vectorized=True, levels=1)
+    observations = {"quantity": "y", "values": 0, "noise_std": 1}
+    with pytest.raises(mh.RunError, match=r"no adjoint.*300 inputs"):
+        mh.estimate(model, observations=observations, method="mcmc", proposal="langevin", samples=9)
+
+
+def test_synthetic_data_have_the_studys_noise_and_replace_no_file(box):
+    extra = 'model = mh.FunctionModel(lambda n, xi: {"y": np.full(2000, n + xi[0]), "q": xi[0]}, 1)'
+    goal = 'samples = [9]\n[observations]\nquantity = "y"\nfile = "y.csv"\nnoise_std = 0.1'
+    box.python_study(goal, extra)
+    truth = box.command("synthesize", "study.toml", "--level", 5, "--json").expect(0).json["truth"]
+    section = ObservationsSection(quantity="y", file="y.csv", noise_std=1)
+    noise = likelihood_of(section, box.directory).values - 5 - truth["q"]
+    assert abs(noise.mean()) < 4 * 0.1 / 2000**0.5
+    assert abs(noise.std() - 0.1) < 4 * 0.1 / 4000**0.5
+    assert "left as it is" in box.command("synthesize", "study.toml", "--level", 5).expect(2).err
