@@ -36,7 +36,7 @@ def walk(
         log, before = Log([], np.zeros(0)), [chain.steps for chain in chains]
         if leg.purpose == "linearise":
             log.linearisations = [_linearised(chain, leg.chains.start) for chain in chains]
-            log.whiteners = [chain.below and chain.target.misfit.whitener for chain in chains]
+            log.whiteners = [None, *(chain.target.misfit.whitener for chain in chains[1:])]
             log.observed = forwards[0].observed
         elif leg.purpose == "optimise":
             top = chains[-1]

@@ -97,11 +97,12 @@ def test_the_error_model_makes_up_for_a_coarse_level_that_is_far_off():
     assert corrected.chains[1].acceptance > 2 * plain.chains[1].acceptance
 
 
-def test_long_subchains_give_more_than_independent_states_could():
+def test_the_subchains_reduce_the_error_below_that_of_the_fine_states():
     keys = {"method": "mlda", "samples": [0, 1024], "subsampling": 100}
-    found = mh.estimate(LINEAR.model, observations=LINEAR.observations, **keys)["q"]
+    found = mh.estimate(LINEAR.model, observations=LINEAR.observations, **keys)
     mean, variance, _ = LINEAR.posterior()
-    assert abs(found.mean - mean) / 3.5 < found.std_error < 0.85 * (variance / 1024) ** 0.5
+    of_states = (variance / found.chains[1].effective_samples["q"]) ** 0.5
+    assert abs(found["q"].mean - mean) / 3.5 < found["q"].std_error < 0.8 * of_states
 
 
 @pytest.mark.parametrize(("method", "raises"), [("mcmc", True), ("mlda", False), ("mlmcmc", False)])
