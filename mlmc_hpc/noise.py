@@ -13,8 +13,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mlmc_hpc.machine.jit import inlined, kernel
+from mlmc_hpc.machine.jit import bare, inlined
+from mlmc_hpc.machine.memory import keep_freed_memory
 
+_BLOCK = 512  # pairs that stay in the first-level cache
 _U = np.uint64
 _WORD, _LOW = _U(32), _U(0xFFFFFFFF)
 _MANTISSA_BITS, _MANTISSA = _U(52), _U(2**52 - 1)
@@ -46,9 +48,10 @@ def partial_inputs(
 
 def normals(seed: int, term: int, start: int, stop: int) -> np.ndarray:
     """Positions [start, stop) of a term's stream."""
+    keep_freed_memory()
     skip = start % 2
     pairs = np.empty(2 * ((stop + 1) // 2 - start // 2))
-    _fill(pairs, _U(seed), _U(term % 2**64), _U(start // 2))
+    _fill(pairs, np.empty((2, _BLOCK), _U), _U(seed), _U(term % 2**64), _U(start // 2))
     return pairs[skip : skip + stop - start]
 
 
@@ -59,20 +62,28 @@ def random_words(seed: int, term: int, start: int, stop: int) -> np.ndarray:
     return words
 
 
-@kernel
+@bare
 def _fill_words(words: np.ndarray, seed: np.uint64, stream: np.uint64, first: np.uint64) -> None:
     for i in range(words.size):
         words[i] = philox(first + _U(i), stream, seed)[0]
 
 
-@kernel
-def _fill(pairs: np.ndarray, seed: np.uint64, term: np.uint64, first: np.uint64) -> None:
-    for i in range(pairs.size // 2):
-        radial, angular = philox(first + _U(i), term, seed)
-        radius = math.sqrt(-2 * _log(_uniform(radial)))
-        cosine, sine = _direction(angular)
-        pairs[2 * i] = radius * cosine
-        pairs[2 * i + 1] = radius * sine
+@bare
+def _fill(
+    pairs: np.ndarray, scratch: np.ndarray, seed: np.uint64, term: np.uint64, first: np.uint64
+) -> None:
+    """In stages, since the processor cannot overlap the turns of one long loop."""
+    radial, angular = scratch[0], scratch[1]
+    for start in range(0, pairs.size // 2, _BLOCK):
+        block, counter = pairs[2 * start : 2 * (start + _BLOCK)], first + _U(start)
+        for i in range(block.size // 2):
+            radial[i], angular[i] = philox(counter + _U(i), term, seed)
+        for i in range(block.size // 2):
+            radial[i] = np.float64(-2 * _log(_uniform(radial[i]))).view(np.uint64)
+        for i in range(block.size // 2):
+            radius = math.sqrt(_U(radial[i]).view(np.float64))
+            cosine, sine = _direction(angular[i])
+            block[2 * i], block[2 * i + 1] = radius * cosine, radius * sine
 
 
 @inlined

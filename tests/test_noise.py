@@ -1,10 +1,10 @@
+import numba
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from mlmc_hpc.machine.jit import numba
 from mlmc_hpc.noise import normals, philox, sample_inputs
 
 U = np.uint64

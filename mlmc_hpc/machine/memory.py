@@ -1,10 +1,24 @@
 """How much memory this job may use on its node."""
 
+import ctypes
+import functools
 import os
 from collections.abc import Iterator
 from pathlib import Path
 
 GIB = 2**30
+
+# mallopt's parameters: the freed memory that is kept, and the least size that is mapped anew.
+_MALLOC = {"TRIM_THRESHOLD": (-1, 2**26), "MMAP_THRESHOLD": (-3, 2**25)}
+
+
+@functools.cache
+def keep_freed_memory() -> None:
+    """Or glibc returns a batch's arrays to the system, and the next batch faults on every page."""
+    mallopt = getattr(ctypes.CDLL(None), "mallopt", None)
+    if mallopt and not any(f"MALLOC_{name}_" in os.environ for name in _MALLOC):
+        for parameter, value in _MALLOC.values():
+            mallopt(parameter, value)
 
 
 def node_memory() -> int:

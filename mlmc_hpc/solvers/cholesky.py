@@ -1,10 +1,10 @@
 """Sparse LDLᵀ factorisation of many matrices of one pattern, one matrix per SIMD lane."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mlmc_hpc.machine.jit import kernel
+from mlmc_hpc.machine.jit import bare, inlined
 from mlmc_hpc.solvers import Inverse
 from mlmc_hpc.solvers.cellwise import Cellwise
 from mlmc_hpc.solvers.grid import Grid
@@ -55,7 +55,7 @@ class LaneCholesky:
         return solve
 
 
-@kernel
+@bare
 def _solve(
     pattern: Pattern,
     work: Workspace,
@@ -69,7 +69,7 @@ def _solve(
         substitute(pattern, work, source[chunk], solution[chunk])
 
 
-@kernel
+@bare
 def _factorise_all(
     pattern: Pattern, work: Workspace, factors: np.ndarray, coefficients: np.ndarray
 ) -> None:
@@ -78,7 +78,7 @@ def _factorise_all(
         factorise(pattern, own, coefficients[first : first + LANES])
 
 
-@kernel
+@bare
 def _substitute_all(
     pattern: Pattern,
     work: Workspace,
@@ -99,14 +99,14 @@ def _substitute_all(
                 substitute(pattern, own, sources[chunk, j], solutions[chunk, j])
 
 
-@kernel
+@bare
 def factorise(pattern: Pattern, work: Workspace, coefficients: np.ndarray) -> None:
     """Assemble and factorise up to LANES matrices, column by column from the left."""
     starts, rows, factor, column = pattern.starts, pattern.rows, work.factor, work.vector
     for lane in range(LANES):
         # Spare lanes repeat the last matrix, which keeps slow NaNs and denormals out of them.
         values = coefficients[min(lane, len(coefficients) - 1)]
-        for i in range(values.size):
+        for i in range(work.coefficients.size // LANES):
             work.coefficients[i * LANES + lane] = values[i]
 
     for j in range(pattern.nodes.size):
@@ -117,12 +117,9 @@ def factorise(pattern: Pattern, work: Workspace, coefficients: np.ndarray) -> No
             value = splat(pattern.weights[term]) * load(work.coefficients, coefficient)
             store(column, at, load(column, at) + value)
 
-        for update in range(pattern.update_starts[j], pattern.update_starts[j + 1]):
-            k, first = pattern.updates[update, 0], pattern.updates[update, 1]
-            multiplier = load(factor, first * LANES) * load(work.pivots, k * LANES)
-            for entry in range(first, starts[k + 1]):
-                at = rows[entry] * LANES
-                store(column, at, load(column, at) - multiplier * load(factor, entry * LANES))
+        update = np.intp(pattern.update_starts[j])
+        while update < pattern.update_starts[j + 1]:
+            update += _subtract(pattern, work, update)
 
         pivot = load(column, j * LANES)
         inverse = splat(1.0) / pivot
@@ -132,7 +129,39 @@ def factorise(pattern: Pattern, work: Workspace, coefficients: np.ndarray) -> No
             store(factor, entry * LANES, inverse * load(column, rows[entry] * LANES))
 
 
-@kernel
+@inlined
+def _subtract(pattern: Pattern, work: Workspace, update: int) -> int:
+    """Apply some updates to the column, and say how many. Those that are alike share a store."""
+    rows, factor, column = pattern.rows, work.factor, work.vector
+    k, first, alike = (
+        pattern.updates[update, 0],
+        pattern.updates[update, 1],
+        pattern.updates[update, 2],
+    )
+    a, to_a = _multiplier(pattern, work, update)
+    if alike >= 4:
+        b, to_b = _multiplier(pattern, work, update + 1)
+        c, to_c = _multiplier(pattern, work, update + 2)
+        d, to_d = _multiplier(pattern, work, update + 3)
+        for entry in range(first, pattern.starts[k + 1]):
+            at, down = rows[np.uintp(entry)] * LANES, (entry - first) * LANES
+            value = load(column, at) - a * load(factor, to_a + down) - b * load(factor, to_b + down)
+            store(column, at, value - c * load(factor, to_c + down) - d * load(factor, to_d + down))
+        return 4
+    for entry in range(first, pattern.starts[k + 1]):
+        at = rows[np.uintp(entry)] * LANES
+        store(column, at, load(column, at) - a * load(factor, entry * LANES))
+    return 1
+
+
+@inlined
+def _multiplier(pattern: Pattern, work: Workspace, update: int) -> tuple[Any, int]:
+    """L[j, k] D[k], and where L[j, k] is stored."""
+    k, entry = pattern.updates[np.uintp(update), 0], pattern.updates[np.uintp(update), 1]
+    return load(work.factor, entry * LANES) * load(work.pivots, k * LANES), entry * LANES
+
+
+@bare
 def substitute(pattern: Pattern, work: Workspace, source: np.ndarray, solution: np.ndarray) -> None:
     """Solve with the factorised matrices, writing the free nodes of `solution`."""
     starts, rows, nodes = pattern.starts, pattern.rows, pattern.nodes

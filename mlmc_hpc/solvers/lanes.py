@@ -1,36 +1,19 @@
-"""A SIMD vector of floats for Numba kernels, with + − * / and unaligned loads and stores.
+"""SIMD vectors for compiled code, with + − * / and unaligned loads and stores.
 
-LLVM maps it to one AVX-512 register, two of AVX2 or four of NEON. Numba's cache watches only the
-file of the kernel itself: after a change here, touch the files that import this one.
+A vector is a cache line of 8 doubles. LLVM maps it to the registers of the machine at hand:
+one of AVX-512, two of AVX2 or four of NEON, so the order of all sums is the same on each.
 """
 
-import operator
-from collections.abc import Callable
-from typing import Any
+import importlib
+from pathlib import Path
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic, models, overload, register_model
+
+from mlmc_hpc.machine.jit import Deferred, load_numba
+from mlmc_hpc.machine.machine_code import digest
 
 LANES = 8
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
-_INDEX = ir.IntType(32)
 _CACHE_LINE = 64
-
-
-class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
-
-
-_lanes = _LanesType()
-
-
-@register_model(_LanesType)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
 
 
 def aligned_zeros(size: int) -> np.ndarray:
@@ -40,73 +23,20 @@ def aligned_zeros(size: int) -> np.ndarray:
     return spare[skip : skip + size]
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    array = context.make_array(signature.args[0])(context, builder, arguments[0])
-    return builder.bitcast(builder.gep(array.data, [arguments[1]]), _VECTOR.as_pointer())
+class _Intrinsic(Deferred):
+    def __init__(self, name: str) -> None:
+        def make() -> object:
+            load_numba()
+            return getattr(importlib.import_module("mlmc_hpc.solvers.intrinsics"), name)
+
+        super().__init__(make, make)
+
+    def sources(self) -> set[str]:
+        return {self._digest, digest(Path(__file__).with_name("intrinsics.py"))}
 
 
-@intrinsic
-def load(typing: Any, array: Any, start: Any) -> Any:
-    """array[start : start + LANES], without a bounds check."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments), align=8)
-
-    return _lanes(array, types.intp), generate
-
-
-@intrinsic
-def store(typing: Any, array: Any, start: Any, value: Any) -> Any:
-    """array[start : start + LANES] = value, without a bounds check."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
-        return context.get_dummy_value()
-
-    return types.void(array, types.intp, _lanes), generate
-
-
-@intrinsic
-def splat(typing: Any, number: Any) -> Any:
-    """One number in every lane."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first = builder.insert_element(_VECTOR(None), arguments[0], _INDEX(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, LANES)(None))
-
-    return _lanes(types.float64), generate
-
-
-@intrinsic
-def total(typing: Any, vector: Any) -> Any:
-    """The sum of the lanes."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        result = ir.DoubleType()(0)
-        for lane in range(LANES):
-            result = builder.fadd(result, builder.extract_element(arguments[0], _INDEX(lane)))
-        return result
-
-    return types.float64(_lanes), generate
-
-
-def _define(instruction: str, *operators: Callable[..., Any]) -> None:
-    @intrinsic
-    def apply(typing: Any, left: Any, right: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            # "contract" lets a product and a sum fuse into one instruction.
-            return getattr(builder, instruction)(*arguments, flags=["contract"])
-
-        return _lanes(_lanes, _lanes), generate
-
-    def implementation(left, right):  # type: ignore[no-untyped-def]  # Numba compares signatures
-        return (lambda left, right: apply(left, right)) if left == right == _lanes else None
-
-    for function in operators:
-        overload(function)(implementation)
-
-
-_define("fadd", operator.add, operator.iadd)
-_define("fsub", operator.sub, operator.isub)
-_define("fmul", operator.mul)
-_define("fdiv", operator.truediv)
+load = _Intrinsic("load")
+store = _Intrinsic("store")
+splat = _Intrinsic("splat")
+interleave = _Intrinsic("interleave")
+total = _Intrinsic("total")

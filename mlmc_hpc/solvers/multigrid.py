@@ -1,21 +1,39 @@
 """Conjugate gradients with a multigrid preconditioner, for grids too fine to factorise."""
 
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from numba.typed import List
 
-from mlmc_hpc.machine.jit import kernel
-from mlmc_hpc.solvers import ConvergenceError, Inverse, redblack
+from mlmc_hpc.machine.jit import bare, inlined
+from mlmc_hpc.solvers import ConvergenceError, Inverse
 from mlmc_hpc.solvers.cholesky import LaneCholesky, Workspace, factorise, substitute
 from mlmc_hpc.solvers.grid import Grid
-from mlmc_hpc.solvers.lanes import LANES, aligned_zeros, load, splat, total
-from mlmc_hpc.solvers.redblack import Coloured
+from mlmc_hpc.solvers.lanes import LANES, load, splat, store
+from mlmc_hpc.solvers.redblack import (
+    Coloured,
+    Layer,
+    colour,
+    eliminate_black,
+    recover_black,
+    set_operator,
+    smoothed_residual,
+    sweep,
+)
 from mlmc_hpc.solvers.symbolic import Pattern
+from mlmc_hpc.solvers.transfers import prolong, restrict, row_ends, upscale
 
 TOLERANCE = 1e-10  # on the error in the energy norm, relative to the solution's
 MAX_ITERATIONS = 1000
 _COARSEST_CELLS = 4
+
+
+class Hierarchy(NamedTuple):
+    layers: np.ndarray  # a `Layer` in each row, from the finest grid to the last but one
+    grids: Coloured
+    ends: np.ndarray
+    edges: np.ndarray  # two rows, which the coarser grids take in turn for their conductances
+    nodal: np.ndarray  # the source or the solution of one of the coarser grids
+    coarsest: np.ndarray  # that grid's solution
 
 
 class Multigrid:
@@ -27,154 +45,131 @@ class Multigrid:
     """
 
     def __init__(self, grid: Grid) -> None:
-        self._grids = [grid, grid.coarser()]
-        while self._grids[-1].cells % 2 == 0 and self._grids[-1].cells > _COARSEST_CELLS:
-            self._grids.append(self._grids[-1].coarser())
-        finest = redblack.colour(grid)
-        self._hierarchy = _new_hierarchy(finest)
-        for coarser in self._grids[1:-1]:
-            _extend_hierarchy(self._hierarchy, redblack.colour(coarser))
-        self._direct = LaneCholesky(self._grids[-1])
-        self._vectors = tuple(_like(finest.red, finest.pitch) for _ in range(3))
+        grids = [grid, grid.coarser()]
+        while grids[-1].cells % 2 == 0 and grids[-1].cells > _COARSEST_CELLS:
+            grids.append(grids[-1].coarser())
+        layers, coloured = colour(grids[:-1])
+        self._direct = LaneCholesky(grids[-1])
+        self._hierarchy = Hierarchy(
+            np.array(layers),
+            coloured,
+            row_ends(grid.cells),
+            np.zeros((2, grid.dimension * grids[1].nodes)),
+            *(np.zeros((1, each.nodes + 2 * LANES)) for each in (grids[1], grids[-1])),
+        )
         self.iterations = np.zeros(0, int)  # of the last batch
 
     def solve(self, conductance: np.ndarray, source: np.ndarray) -> np.ndarray:
         """u of shape (batch, nodes), zero on fixed nodes, for conductances (batch, axes, nodes)."""
-        operators = [conductance]
-        for grid in self._grids[:-1]:
-            operators.append(upscale(grid, operators[-1]))
-        joined = np.concatenate([each.reshape(len(source), -1) for each in operators], axis=1)
-        solution = np.empty(source.shape)
-        direct = self._direct.pattern, self._direct.workspace
-        self.iterations = _solve(self._hierarchy, *direct, self._vectors, joined, source, solution)
-        if self.iterations.min() < 0:
-            raise ConvergenceError(f"multigrid broke down, or took {MAX_ITERATIONS} iterations")
-        return solution
+        return self.minimise(conductance, source, np.zeros(len(source)))
+
+    def minimise(
+        self, conductance: np.ndarray, source: np.ndarray, offsets: np.ndarray
+    ) -> np.ndarray:
+        """As `solve`, but it may stop once offset + uᵀAu − 2 uᵀsource is within the tolerance.
+
+        The error of that energy is the square of the solution's, so half the iterations will do.
+        """
+        return self._solve(conductance, source[:, None], offsets)[:, 0]
 
     def inverse(self, conductance: np.ndarray) -> Inverse:
-        return lambda sources: np.stack(
-            [self.solve(conductance, each.copy()) for each in sources.swapaxes(0, 1)], axis=1
-        )
+        return lambda sources: self._solve(conductance, sources, np.zeros(len(sources)))
+
+    def _solve(
+        self, conductance: np.ndarray, sources: np.ndarray, offsets: np.ndarray
+    ) -> np.ndarray:
+        solutions, self.iterations = np.empty(sources.shape), np.zeros(len(sources), int)
+        own = self._hierarchy, self._direct.pattern, self._direct.workspace
+        given = conductance.reshape(len(sources), -1), sources, offsets
+        _solve(*own, *map(np.ascontiguousarray, given), solutions, self.iterations)
+        if self.iterations.min() < 0:
+            # NaNs stay where no later solve writes.
+            for array in (*self._hierarchy.grids[3:], *self._hierarchy[3:]):
+                array.fill(0)
+            raise ConvergenceError(f"multigrid broke down, or took {MAX_ITERATIONS} iterations")
+        return solutions
 
 
-def upscale(grid: Grid, conductance: np.ndarray) -> np.ndarray:
-    """Conductances of the next coarser grid: fine edges in parallel across, in series along."""
-    batch, coarse = len(conductance), grid.coarser()
-    result = np.zeros((batch, grid.dimension, *coarse.shape))
-    for axis in range(grid.dimension):
-        edges = conductance[:, axis].reshape(batch, *grid.shape).swapaxes(1, axis + 1)
-        for across in range(2, edges.ndim):
-            fine = edges.swapaxes(1, across)
-            lumped, halves = fine[:, ::2].copy("K"), fine[:, 1::2] / 2
-            lumped[:, 1:] += halves
-            lumped[:, :-1] += halves
-            edges = lumped.swapaxes(1, across)
-        first, second = edges[:, :-1:2], edges[:, 1::2]
-        result[:, axis].swapaxes(1, axis + 1)[:, :-1] = first * second / (first + second)
-    return result.reshape(batch, grid.dimension, -1)
+@inlined
+def _layer(hierarchy: Hierarchy, k: int) -> Layer:
+    row = hierarchy.layers[k]
+    return Layer(row[0], row[1], row[2], row[3])
 
 
-def _like(vector: np.ndarray, pitch: int) -> np.ndarray:
-    margin = pitch - vector.size
-    return aligned_zeros(pitch + margin)[margin:-margin]
-
-
-# A typed list that is filled from Python would be compiled anew in every process.
-@kernel
-def _new_hierarchy(finest: Coloured) -> Sequence[Coloured]:
-    return List([finest])
-
-
-@kernel
-def _extend_hierarchy(hierarchy: list[Coloured], grid: Coloured) -> None:
-    hierarchy.append(grid)
-
-
-@kernel
+@bare
 def _solve(
-    hierarchy: Sequence[Coloured],
+    hierarchy: Hierarchy,
     pattern: Pattern,
     work: Workspace,
-    vectors: tuple[np.ndarray, ...],
-    operators: np.ndarray,
-    source: np.ndarray,
-    solution: np.ndarray,
-) -> np.ndarray:
-    """Returns each sample's number of iterations, or −1."""
-    iterations = np.empty(len(source), np.int64)
-    for sample in range(len(source)):
-        start = 0
-        for grid in hierarchy:
-            redblack.set_operator(grid, operators[sample, start:])
-            start += grid.strides.size * grid.free.size
-        factorise(pattern, work, operators[sample, start:].reshape(1, -1))
-        redblack.eliminate_black(hierarchy[0], source[sample])
-        iterations[sample] = _conjugate_gradients(hierarchy, pattern, work, vectors)
-        redblack.recover_black(hierarchy[0], vectors[0], solution[sample])
-        if iterations[sample] < 0:
-            for grid in hierarchy:
-                redblack.clear(grid)
-    return iterations
+    conductance: np.ndarray,
+    sources: np.ndarray,
+    offsets: np.ndarray,
+    solutions: np.ndarray,
+    iterations: np.ndarray,
+) -> None:
+    """Stops at the first failure, whose count of iterations is −1."""
+    grids, finest, depth = hierarchy.grids, _layer(hierarchy, 0), len(hierarchy.layers)
+    for sample in range(len(sources)):
+        edges = conductance[sample]
+        for k in range(depth):
+            layer, coarser = _layer(hierarchy, k), hierarchy.edges[(depth - 1 - k) % 2]
+            set_operator(grids, layer, edges)
+            upscale(grids.axes, layer.side, edges, coarser)
+            edges = coarser
+        factorise(pattern, work, hierarchy.edges[:1])
+        for j in range(sources.shape[1]):
+            energy = offsets[sample] - eliminate_black(grids, finest, sources[sample, j])
+            iterations[sample] = _conjugate_gradients(hierarchy, pattern, work, energy)
+            if iterations[sample] < 0:
+                return
+            recover_black(grids, finest, grids.iterate, solutions[sample, j])
 
 
-@kernel
+@inlined
 def _conjugate_gradients(
-    hierarchy: Sequence[Coloured],
-    pattern: Pattern,
-    work: Workspace,
-    vectors: tuple[np.ndarray, ...],
+    hierarchy: Hierarchy, pattern: Pattern, work: Workspace, energy: float
 ) -> int:
-    """Solves S x = red_source, which becomes the residual."""
-    finest = hierarchy[0]
-    x, direction, image = vectors
-    residual, correction = finest.red_source, finest.red
-    x[:] = 0
-    direction[:] = 0
-    goal, previous = 0.0, 1.0
+    """Solves S iterate = red_source, which becomes the residual. Each step lowers the `energy`."""
+    grids, finest = hierarchy.grids, _layer(hierarchy, 0)
+    x, direction, residual = grids.iterate, grids.direction, grids.red_source
+    x[finest.start : finest.stop] = 0
+    goal, previous = 0.0, np.inf
     for iteration in range(MAX_ITERATIONS):
-        _v_cycle(hierarchy, pattern, work)
-        energy = _dot(residual, correction)
+        error = _v_cycle(hierarchy, pattern, work)
         if iteration == 0:
-            goal = TOLERANCE**2 * energy
-        if not 0 <= energy < np.inf:
+            goal = TOLERANCE**2 * error
+        if not 0 <= error < np.inf:
             break
-        if energy <= goal:
+        if error <= max(goal, TOLERANCE * energy):
             return iteration
-        for t in range(x.size):
-            direction[t] = correction[t] + energy / previous * direction[t]
-        redblack.to_black(finest, finest.zeros, direction, finest.black)
-        redblack.to_red(finest, finest.zeros, finest.black, image)
-        for t in range(x.size):
-            image[t] = direction[t] - image[t]
-        step = energy / _dot(direction, image)
-        for t in range(x.size):
-            x[t] += step * direction[t]
-            residual[t] -= step * image[t]
-        previous = energy
+        memory = splat(error / previous)
+        for t in range(finest.start, finest.stop, LANES):
+            store(direction, t, load(grids.red, t) + memory * load(direction, t))
+        step = error / sweep(grids, finest, direction, -1.0, direction, grids.image)
+        for t in range(finest.start, finest.stop, LANES):
+            store(x, t, load(x, t) + splat(step) * load(direction, t))
+            store(residual, t, load(residual, t) - splat(step) * load(grids.image, t))
+        energy, previous = energy - step * error, error
     return -1
 
 
-@kernel
-def _v_cycle(hierarchy: Sequence[Coloured], pattern: Pattern, work: Workspace) -> None:
-    """Approximates red = S⁻¹ red_source on the finest grid."""
-    last = len(hierarchy) - 1
-    for k in range(last):
-        redblack.smooth_and_restrict(hierarchy[k])
-        redblack.eliminate_black(hierarchy[k + 1], hierarchy[k].coarse_source)
-    bottom = hierarchy[last]
-    redblack.smooth_and_restrict(bottom)
-    substitute(
-        pattern, work, bottom.coarse_source.reshape(1, -1), bottom.coarse_solution.reshape(1, -1)
-    )
-    redblack.prolong_and_smooth(bottom)
-    for k in range(last - 1, -1, -1):
-        redblack.recover_black(hierarchy[k + 1], hierarchy[k + 1].red, hierarchy[k].coarse_solution)
-        redblack.prolong_and_smooth(hierarchy[k])
-
-
-@kernel
-def _dot(left: np.ndarray, right: np.ndarray) -> float:
-    partial = splat(0.0)
-    for t in range(0, left.size, LANES):
-        partial += load(left, t) * load(right, t)
-    return total(partial)
+@inlined
+def _v_cycle(hierarchy: Hierarchy, pattern: Pattern, work: Workspace) -> float:
+    """Approximates red = S⁻¹ red_source on the finest grid, and returns red · red_source."""
+    grids, nodal, depth = hierarchy.grids, hierarchy.nodal[0], len(hierarchy.layers)
+    for k in range(depth):
+        layer = _layer(hierarchy, k)
+        if k:
+            eliminate_black(grids, layer, nodal)
+        smoothed_residual(grids, layer)
+        restrict(grids, layer, hierarchy.ends, nodal)
+    substitute(pattern, work, hierarchy.nodal, hierarchy.coarsest)
+    correction, product = hierarchy.coarsest[0], 0.0
+    for k in range(depth - 1, -1, -1):
+        layer = _layer(hierarchy, k)
+        prolong(grids, layer, correction)
+        product = sweep(grids, layer, grids.red_source, 1.0, grids.red, grids.red)
+        if k:
+            recover_black(grids, layer, grids.red, nodal)
+            correction = nodal
+    return product

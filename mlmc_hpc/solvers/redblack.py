@@ -1,4 +1,4 @@
-"""One grid of the multigrid hierarchy, with its nodes stored by colour.
+"""The grids of a multigrid hierarchy, with their nodes stored by colour.
 
 With an even number of cells every stride is odd, so red node t is node 2t, black node t is node
 2t + 1, and all neighbours lie at fixed offsets in the other colour's array: a sweep is a few
@@ -6,26 +6,34 @@ contiguous vector loads, in any dimension. Scaled to a unit diagonal, the operat
 [[I, −C], [−Cᵀ, I]], and eliminating the black nodes leaves S = I − C Cᵀ on the red ones.
 """
 
-import itertools
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mlmc_hpc.machine.jit import kernel
+from mlmc_hpc.machine.jit import bare, inlined
 from mlmc_hpc.solvers.grid import Grid
-from mlmc_hpc.solvers.lanes import LANES, aligned_zeros, load, splat, store
+from mlmc_hpc.solvers.lanes import LANES, aligned_zeros, load, splat, store, total
+
+_PAGE = 512  # doubles
+
+
+class Layer(NamedTuple):
+    """Where one grid lies in the arrays by colour. Zeros part it from the next, for overruns."""
+
+    start: int
+    stop: int
+    margin: int
+    side: int  # nodes
 
 
 class Coloured(NamedTuple):
-    """Arrays by colour are views into zeros, so that a sweep may read past both of their ends."""
+    """Each array holds all the grids."""
 
-    strides: np.ndarray
-    offsets: np.ndarray  # black neighbour k of red node t is t + offsets[k]
-    free: np.ndarray
-    twins: np.ndarray  # the red node under each coarse node
-    faces: np.ndarray  # (red node at the centre of a coarse face, its four coarse corners)
-    pitch: int
-    couplings: np.ndarray  # C[t, t + offsets[k]] is stored at k · pitch + t
+    axes: tuple[int, ...]  # a tuple, so that loops over it are unrolled
+    red_free: np.ndarray
+    black_free: np.ndarray
+    couplings: np.ndarray  # rows like the arrays below: forward, then backward, by rising stride
     red_root: np.ndarray  # √diagonal, and zero on fixed nodes
     red_scale: np.ndarray  # 1 / √diagonal, and zero on fixed nodes
     black_scale: np.ndarray
@@ -33,151 +41,155 @@ class Coloured(NamedTuple):
     black_source: np.ndarray
     red: np.ndarray
     black: np.ndarray
-    residual: np.ndarray
-    zeros: np.ndarray
-    coarse_source: np.ndarray
-    coarse_solution: np.ndarray
+    image: np.ndarray  # of the last sweep
+    direction: np.ndarray
+    iterate: np.ndarray
 
 
-def colour(grid: Grid) -> Coloured:
-    size = _whole_vectors((grid.nodes + 1) // 2)
-    margin = _whole_vectors(grid.strides[0] // 2 + 1)
-    pitch = size + margin
-
-    def padded(rows: int = 1) -> np.ndarray:
-        return aligned_zeros(margin + rows * pitch)[margin:-margin]
-
-    coarse = grid.coarser()
-    twins = np.arange(grid.nodes).reshape(grid.shape)[(slice(None, None, 2),) * grid.dimension]
-    faces = []
-    for a, b in itertools.combinations(range(grid.dimension), 2):
-        corner = np.flatnonzero(np.maximum(coarse.position(a), coarse.position(b)) < coarse.cells)
-        centre = twins.ravel()[corner] + grid.strides[a] + grid.strides[b]
-        along, across = coarse.strides[a], coarse.strides[b]
-        corners = corner[:, None] + [0, along, across, along + across]
-        faces.append(np.column_stack([centre // 2, corners]))
-    return Coloured(
-        np.array(grid.strides),
-        np.array([(sign * stride - 1) // 2 for stride in grid.strides for sign in (1, -1)]),
-        grid.free,
-        (twins.ravel() // 2).astype(np.uint32),
-        np.concatenate(faces).astype(np.uint32),
-        pitch,
-        padded(2 * grid.dimension),
-        *(padded() for _ in range(9)),
-        *(np.zeros(coarse.nodes) for _ in range(2)),
-    )
+def colour(grids: Sequence[Grid]) -> tuple[list[Layer], Coloured]:
+    """`grids` fall in size, and the smallest is stored first."""
+    layers, end, dimension = list[Layer](), 0, grids[0].dimension
+    for grid in reversed(grids):
+        margin = _rounded(sum(grid.strides) // 2 + 4 * LANES, LANES)
+        stop = end + margin + _rounded((grid.nodes + 1) // 2, LANES)
+        layers.insert(0, Layer(end + margin, stop, margin, grid.cells + 1))
+        end = stop + margin
+    # Arrays that lay a whole number of pages apart would contend for the same lines of the cache.
+    pitch = _rounded(end, _PAGE) + 3 * LANES
+    free = np.zeros((pitch, 2), bool)
+    for grid, layer in zip(grids, layers, strict=True):
+        free[layer.start :].ravel()[: grid.nodes] = grid.free
+    rows = aligned_zeros((2 * dimension + 10) * pitch).reshape(-1, pitch)
+    arrays = *free.T.copy(), rows[: 2 * dimension].ravel(), *rows[2 * dimension :]
+    return layers, Coloured(tuple(range(dimension)), *arrays)
 
 
-def _whole_vectors(size: int) -> int:
-    return -(-size // LANES) * LANES
+def _rounded(size: int, unit: int) -> int:
+    return -(-size // unit) * unit
 
 
-@kernel
-def set_operator(grid: Coloured, conductance: np.ndarray) -> None:
+@inlined
+def _from_black(grids: Coloured, layer: Layer, black: np.ndarray, t: int) -> Any:
+    """(C black)[t:]"""
+    value, stride, at, pitch = splat(0.0), 1, t, black.size
+    for _ in range(len(grids.axes)):
+        value += load(grids.couplings, at) * load(black, t + stride // 2)
+        value += load(grids.couplings, at + pitch) * load(black, t - stride // 2 - 1)
+        stride, at = stride * layer.side, at + 2 * pitch
+    return value
+
+
+@inlined
+def _from_red(grids: Coloured, layer: Layer, red: np.ndarray, t: int) -> Any:
+    """(Cᵀ red)[t:]"""
+    value, stride, row, pitch = splat(0.0), 1, 0, red.size
+    for _ in range(len(grids.axes)):
+        behind, ahead = t - stride // 2, t + stride // 2 + 1
+        value += load(grids.couplings, row + behind) * load(red, behind)
+        value += load(grids.couplings, row + pitch + ahead) * load(red, ahead)
+        stride, row = stride * layer.side, row + 2 * pitch
+    return value
+
+
+@bare
+def set_operator(grids: Coloured, layer: Layer, conductance: np.ndarray) -> None:
     """Store the scaled operator, from conductances laid out [axis, node]."""
-    couplings, pitch, offsets, nodes = grid.couplings, grid.pitch, grid.offsets, grid.free.size
-    for axis, stride in enumerate(grid.strides):
-        edges = conductance[axis * nodes : (axis + 1) * nodes]
-        forward = couplings[2 * axis * pitch :]
-        backward = couplings[(2 * axis + 1) * pitch + (stride + 1) // 2 :]
+    start, stop, dimension = layer.start, layer.stop, len(grids.axes)
+    couplings, pitch, nodes = grids.couplings, grids.red.size, layer.side**dimension
+    for k in range(dimension):
+        stride, edges = layer.side**k, conductance[(dimension - 1 - k) * nodes :]
+        forward = couplings[2 * k * pitch + start :]
+        backward = couplings[(2 * k + 1) * pitch + start + stride // 2 + 1 :]
         for t in range((nodes - stride) // 2):
             forward[t], backward[t] = edges[2 * t], edges[2 * t + 1]
 
-    for t in range(0, grid.red.size, LANES):
+    for t in range(start, stop, LANES):
         red = black = splat(0.0)
-        for k in range(offsets.size):
-            red += load(couplings, k * pitch + t)
-            black += load(couplings, k * pitch + t - offsets[k])
-        store(grid.red_root, t, red)
-        store(grid.black_scale, t, black)
-    for t in range((nodes + 1) // 2):
-        root = np.sqrt(grid.red_root[t])
-        grid.red_root[t] = root if grid.free[2 * t] else 0
-        grid.red_scale[t] = 1 / root if grid.free[2 * t] else 0
-    for t in range(nodes // 2):
-        scale = 1 / np.sqrt(grid.black_scale[t])
-        grid.black_scale[t] = scale if grid.free[2 * t + 1] else 0
+        for k in range(dimension):
+            row, half = 2 * k * pitch + t, layer.side**k // 2
+            red += load(couplings, row) + load(couplings, row + pitch)
+            black += load(couplings, row - half) + load(couplings, row + pitch + half + 1)
+        store(grids.red_root, t, red)
+        store(grids.black_scale, t, black)
+    _inverse_roots(grids.red_root[start:stop], grids.red_free[start:], grids.red_scale[start:])
+    blacks = grids.black_scale[start:stop]
+    _inverse_roots(blacks, grids.black_free[start:], grids.image[start:])
 
-    for k in range(offsets.size):
-        for t in range(0, grid.red.size, LANES):
-            scale = load(grid.red_scale, t) * load(grid.black_scale, t + offsets[k])
-            store(couplings, k * pitch + t, scale * load(couplings, k * pitch + t))
-
-
-@kernel
-def to_red(grid: Coloured, base: np.ndarray, black: np.ndarray, result: np.ndarray) -> None:
-    """result = base + C black"""
-    couplings, pitch, offsets = grid.couplings, grid.pitch, grid.offsets
-    for t in range(0, result.size, LANES):
-        value = load(base, t)
-        for k in range(offsets.size):
-            value += load(couplings, k * pitch + t) * load(black, t + offsets[k])
-        store(result, t, value)
+    for t in range(start, stop, LANES):
+        scale = load(grids.red_scale, t)
+        store(grids.red_root, t, scale * load(grids.red_root, t))
+        store(grids.black_scale, t, load(grids.image, t))
+        for k in range(dimension):
+            row, half = 2 * k * pitch + t, layer.side**k // 2
+            for at, other in ((row, t + half), (row + pitch, t - half - 1)):
+                store(couplings, at, scale * load(grids.image, other) * load(couplings, at))
 
 
-@kernel
-def to_black(grid: Coloured, base: np.ndarray, red: np.ndarray, result: np.ndarray) -> None:
-    """result = base + Cᵀ red"""
-    couplings, pitch, offsets = grid.couplings, grid.pitch, grid.offsets
-    for t in range(0, result.size, LANES):
-        value = load(base, t)
-        for k in range(offsets.size):
-            value += load(couplings, k * pitch + t - offsets[k]) * load(red, t - offsets[k])
-        store(result, t, value)
+@inlined
+def _inverse_roots(values: np.ndarray, free: np.ndarray, result: np.ndarray) -> None:
+    for t in range(values.size):
+        inverse = 1 / np.sqrt(values[t])
+        result[t] = inverse if free[t] else 0.0
 
 
-@kernel
-def eliminate_black(grid: Coloured, source: np.ndarray) -> None:
-    """Turn A u = source into S red = red_source."""
-    for t in range((source.size + 1) // 2):
-        grid.red_source[t] = grid.red_scale[t] * source[2 * t]
-    for t in range(source.size // 2):
-        grid.black_source[t] = grid.black_scale[t] * source[2 * t + 1]
-    to_red(grid, grid.red_source, grid.black_source, grid.red_source)
+@bare
+def sweep(
+    grids: Coloured, layer: Layer, base: np.ndarray, sign: float, red: np.ndarray, out: np.ndarray
+) -> float:
+    """out = base + sign · C Cᵀ red, which may overwrite `red`. Returns base · out.
+
+    The red sweep follows the black one by a margin, and so finds the couplings in the cache.
+    """
+    product = splat(0.0)
+    for ahead in range(layer.start, layer.stop + layer.margin, LANES):
+        if ahead < layer.stop:
+            store(grids.black, ahead, _from_red(grids, layer, red, ahead))
+        t = ahead - layer.margin
+        if t >= layer.start:
+            given = load(base, t)
+            value = given + splat(sign) * _from_black(grids, layer, grids.black, t)
+            store(out, t, value)
+            product += given * value
+    return total(product)
 
 
-@kernel
-def recover_black(grid: Coloured, red: np.ndarray, solution: np.ndarray) -> None:
+@bare
+def smoothed_residual(grids: Coloured, layer: Layer) -> None:
+    """Leaves in `image` the unscaled residual of the first guess red = red_source."""
+    for ahead in range(layer.start, layer.stop + layer.margin, LANES):
+        if ahead < layer.stop:
+            store(grids.black, ahead, _from_red(grids, layer, grids.red_source, ahead))
+        t = ahead - layer.margin
+        if t >= layer.start:
+            value = _from_black(grids, layer, grids.black, t)
+            store(grids.image, t, load(grids.red_root, t) * value)
+
+
+@bare
+def eliminate_black(grids: Coloured, layer: Layer, source: np.ndarray) -> float:
+    """Turn A u = source into S red = red_source. Returns the energy that this accounts for."""
+    start, half = layer.start, layer.side ** len(grids.axes) // 2
+    red, black = grids.red_source[start:], grids.black_source[start:]
+    red_scale, black_scale = grids.red_scale[start:], grids.black_scale[start:]
+    for t in range(half):
+        red[t], black[t] = red_scale[t] * source[2 * t], black_scale[t] * source[2 * t + 1]
+    red[half] = red_scale[half] * source[2 * half]
+    energy = splat(0.0)
+    for t in range(start, layer.stop, LANES):
+        value = load(grids.red_source, t) + _from_black(grids, layer, grids.black_source, t)
+        store(grids.red_source, t, value)
+        energy += load(grids.black_source, t) * load(grids.black_source, t)
+    return total(energy)
+
+
+@bare
+def recover_black(grids: Coloured, layer: Layer, red: np.ndarray, solution: np.ndarray) -> None:
     """Turn a solution of S red = red_source into one of A u = source."""
-    to_black(grid, grid.black_source, red, grid.black)
-    for t in range((solution.size + 1) // 2):
-        solution[2 * t] = grid.red_scale[t] * red[t]
-    for t in range(solution.size // 2):
-        solution[2 * t + 1] = grid.black_scale[t] * grid.black[t]
-
-
-@kernel
-def smooth_and_restrict(grid: Coloured) -> None:
-    """Take red = red_source as the first guess, and restrict its residual to `coarse_source`."""
-    to_black(grid, grid.zeros, grid.red_source, grid.black)
-    to_red(grid, grid.zeros, grid.black, grid.residual)
-    residual, root, coarse, faces = grid.residual, grid.red_root, grid.coarse_source, grid.faces
-    for j, t in enumerate(grid.twins):
-        coarse[j] = root[t] * residual[t]
-    for face in range(len(faces)):
-        share = 0.25 * root[faces[face, 0]] * residual[faces[face, 0]]
-        for corner in range(1, 5):
-            coarse[faces[face, corner]] += share
-
-
-@kernel
-def prolong_and_smooth(grid: Coloured) -> None:
-    """The transpose of `smooth_and_restrict`: leaves the corrected guess in `red`."""
-    red, root, coarse, faces = grid.red, grid.red_root, grid.coarse_solution, grid.faces
-    for j, t in enumerate(grid.twins):
-        red[t] = grid.red_source[t] + root[t] * coarse[j]
-    for face in range(len(faces)):
-        t, corners = faces[face, 0], 0.0
-        for corner in range(1, 5):
-            corners += coarse[faces[face, corner]]
-        red[t] = grid.red_source[t] + 0.25 * root[t] * corners
-    to_black(grid, grid.zeros, red, grid.black)
-    to_red(grid, grid.red_source, grid.black, red)
-
-
-@kernel
-def clear(grid: Coloured) -> None:
-    """Wipe the NaNs that a failed solve leaves where no later solve writes."""
-    for array in (grid.couplings, grid.red_root, grid.black_scale, grid.red_source, grid.red):
-        array[:] = 0
+    start, half = layer.start, layer.side ** len(grids.axes) // 2
+    for t in range(start, layer.stop, LANES):
+        value = load(grids.black_source, t) + _from_red(grids, layer, red, t)
+        store(grids.black, t, load(grids.black_scale, t) * value)
+    reds, blacks, scale = red[start:], grids.black[start:], grids.red_scale[start:]
+    for t in range(half):
+        solution[2 * t], solution[2 * t + 1] = scale[t] * reds[t], blacks[t]
+    solution[2 * half] = scale[half] * reds[half]

@@ -20,14 +20,19 @@ class Pattern(NamedTuple):
     terms: np.ndarray  # (i, e): A[i, j] += weight · coefficient[e]
     weights: np.ndarray
     update_starts: np.ndarray
-    updates: np.ndarray  # (k, entry): L[j, k] is nonzero, and stored at `entry`
+    # (k, entry, alike): L[j, k] is nonzero and stored at `entry`. So many updates from this one on
+    # have the same rows from j down.
+    updates: np.ndarray
 
 
 def analyse(grid: Grid) -> Pattern:
-    numbers = np.arange(grid.nodes)
-    # A chain has no fill in its own order.
-    order = numbers if grid.dimension == 1 else _nested_dissection(numbers.reshape(grid.shape))
-    nodes = order[grid.free[order]]
+    nodes = np.flatnonzero(grid.free)
+    if grid.dimension > 1:  # a chain has no fill in its own order
+        # Edges run along the axes, so diagonal planes also separate, and with fewer nodes.
+        signs = itertools.product((1, 0, -1), repeat=grid.dimension)
+        normals = np.array([each for each in signs if each > (0,) * grid.dimension])
+        heights = normals @ np.indices(grid.shape).reshape(grid.dimension, -1)
+        nodes = np.concatenate(_nested_dissection(nodes, heights))
     terms = _matrix_terms(grid, nodes)
     term_starts = np.searchsorted(terms[0], np.arange(nodes.size + 1))
     structure = _fill(terms[1].tolist(), term_starts.tolist())
@@ -63,6 +68,12 @@ def _pattern(
     entry_columns = np.repeat(columns[:-1], np.diff(starts))
     below = np.flatnonzero(rows > entry_columns)
     by_row = below[np.argsort(rows[below], kind="stable")]
+    sources = entry_columns[by_row]
+    # A column's rows are among those of its parent, so as many of them are the same ones.
+    lengths, parents = starts[sources + 1] - by_row, rows[starts[sources] + 1]
+    alike = (parents[:-1] == sources[1:]) & (np.diff(lengths) == 0) & (np.diff(rows[by_row]) == 0)
+    ends, places = np.append(np.flatnonzero(~alike), alike.size), np.arange(by_row.size)
+    counts = ends[np.searchsorted(ends, places)] - places + 1
     # Unsigned indices spare the kernels a test for negative ones.
     return Pattern(
         nodes.astype(np.uint32),
@@ -72,18 +83,20 @@ def _pattern(
         np.column_stack([term_rows, coefficients]).astype(np.uint32),
         weights.astype(float),
         np.searchsorted(rows[by_row], columns).astype(np.uint32),
-        np.column_stack([entry_columns[by_row], by_row]).astype(np.uint32),
+        np.column_stack([sources, by_row, counts]).astype(np.uint32),
     )
 
 
-def _nested_dissection(block: np.ndarray) -> np.ndarray:
-    """The two halves of a block of nodes, and then the plane that separates them."""
-    axis = int(np.argmax(block.shape))
-    if block.shape[axis] < 3:
-        return block.ravel()
-    middle = block.shape[axis] // 2
-    low, plane, high = np.split(block, [middle, middle + 1], axis)
-    return np.concatenate([_nested_dissection(low), _nested_dissection(high), plane.ravel()])
+def _nested_dissection(nodes: np.ndarray, heights: np.ndarray) -> list[np.ndarray]:
+    """The nodes on either side of the best plane of equal [direction, node] height, then on it."""
+    if nodes.size < 3:
+        return [nodes]
+    own = heights[:, nodes]
+    own -= np.partition(own, nodes.size // 2)[:, nodes.size // 2, None]
+    below, above = (own < 0).sum(axis=1), (own > 0).sum(axis=1)
+    side = own[np.argmin((nodes.size - below - above) / (below * above + 0.5))]
+    low, high = (_nested_dissection(nodes[half], heights) for half in (side < 0, side > 0))
+    return [*low, *high, nodes[side == 0]]
 
 
 def _matrix_terms(grid: Grid, nodes: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from mlmc_hpc.model import Outputs, PullBack
 from mlmc_hpc.models.darcy.measures import State, measure
 from mlmc_hpc.models.darcy.network import Network
-from mlmc_hpc.models.darcy.problem import Problem
+from mlmc_hpc.models.darcy.problem import Outflow, Problem
 from mlmc_hpc.solvers.cholesky import LaneCholesky
 from mlmc_hpc.solvers.multigrid import Multigrid
 
@@ -41,6 +41,8 @@ class EmbeddedEngine:
         self._measures = {
             name: measure(each, network, self._source) for name, each in problem.quantities.items()
         }
+        outflows = (isinstance(each, Outflow) for each in problem.quantities.values())
+        self._needs_only_energy = problem.source is None and all(outflows)
 
     @property
     def points(self) -> np.ndarray:
@@ -52,7 +54,10 @@ class EmbeddedEngine:
 
     def __call__(self, log_conductivity: np.ndarray) -> Outputs:
         field, conductance, source = self._assemble(log_conductivity)
-        head = self._solver.solve(conductance, source)
+        if self._needs_only_energy and isinstance(self._solver, Multigrid):
+            head = self._solver.minimise(conductance, source, -(source @ self._boundary_head))
+        else:
+            head = self._solver.solve(conductance, source)
         head += self._boundary_head
         return self._outputs(State(field, conductance, head))
 

@@ -66,13 +66,17 @@ def _outflow(network: Network, source: np.ndarray) -> Measure:
     psi = outflow_weight(network.grid, np.indices(network.grid.shape)).ravel()
     inflow = source @ psi
 
+    def dissipation(state: State) -> np.ndarray:
+        """Without a source it is the outflow, and its error is the square of the solver's."""
+        return network.energy(state.conductance, state.head)
+
     def value(state: State) -> np.ndarray:
         return inflow - np.einsum("bn,bn->b", state.head, network.apply(state.conductance, psi))
 
     def slopes(state: State, weights: np.ndarray) -> Slopes:
         return Slopes(-weights * network.apply(state.conductance, psi)[:, None], -weights * psi)
 
-    return Measure(value, slopes)
+    return Measure(value if source.any() else dissipation, slopes)
 
 
 def _logarithm(inner: Measure) -> Measure:

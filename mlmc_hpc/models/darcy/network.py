@@ -10,8 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlmc_hpc.machine.jit import inlined, kernel
+from mlmc_hpc.machine.jit import bare, inlined
 from mlmc_hpc.solvers.grid import Grid
+from mlmc_hpc.solvers.lanes import LANES, load, splat, total
+
+_BLOCK = 1024  # nodes that stay in the first-level cache from one loop to the next
 
 
 class Paths(NamedTuple):
@@ -35,67 +38,94 @@ class Network:
 
     def conductance(self, log_conductivity: np.ndarray) -> np.ndarray:
         """Of shape (batch, axes, nodes)."""
-        return _conductance(self._paths, self._roots(log_conductivity))
+        roots = self._roots(log_conductivity)
+        conductance = np.empty((len(roots), self.grid.dimension, self.grid.nodes))
+        _conductance(self._paths, roots, np.empty(_BLOCK), conductance)
+        return conductance
 
     def apply(self, conductance: np.ndarray, function: np.ndarray) -> np.ndarray:
         """A u at all nodes, for one u that varies only along the fixed axes, which come first."""
-        return _apply(conductance, self._strides[: len(self.grid.fixed_axes)], function)
+        result = np.zeros((len(conductance), function.size))
+        _apply(conductance, self._strides[: len(self.grid.fixed_axes)], function, result)
+        return result
+
+    def energy(self, conductance: np.ndarray, head: np.ndarray) -> np.ndarray:
+        """pᵀ A p"""
+        energies = np.empty(len(head))
+        _energy(conductance, self._strides, np.ascontiguousarray(head), energies)
+        return energies
 
     def sensitivity(
         self, log_conductivity: np.ndarray, head: np.ndarray, duals: np.ndarray
     ) -> np.ndarray:
         """The gradients of λᵀ A p in log k, for `duals` λ of shape (batch, k, nodes)."""
-        return _sensitivity(self._paths, self._roots(log_conductivity), head, duals)
+        gradients, scratch = np.zeros(duals.shape), np.empty((2, self._volume.size))
+        _sensitivity(self._paths, self._roots(log_conductivity), head, duals, scratch, gradients)
+        gradients *= 1 / (self.grid.dimension + 1)
+        return gradients
 
     def mass(self, values: np.ndarray) -> np.ndarray:
         """(p, φᵢ). Over a simplex it is volume · (pᵢ + Σ pⱼ) / ((d + 1)(d + 2))."""
         result = np.zeros(values.shape)
         for offsets in self._paths.offsets:
             corners = [np.s_[..., offset : offset + self._volume.size] for offset in offsets]
-            total = sum(values[corner] for corner in corners)
+            summed = sum(values[corner] for corner in corners)
             for corner in corners:
-                result[corner] += self._volume * (total + values[corner])
+                result[corner] += self._volume * (summed + values[corner])
         return result / ((self.grid.dimension + 1) * (self.grid.dimension + 2))
 
     def _roots(self, log_conductivity: np.ndarray) -> np.ndarray:
         """A simplex's conductivity is the product of these at its corners."""
-        return np.exp(log_conductivity / (self.grid.dimension + 1), order="C")
+        roots = np.multiply(log_conductivity, 1 / (self.grid.dimension + 1), order="C")
+        return np.exp(roots, out=roots)
 
 
 @inlined
-def _set_shares(shares: np.ndarray, paths: Paths, path: int, roots: np.ndarray) -> None:
-    """What each simplex of one path adds to the conductances of its edges."""
-    first, last = roots, roots[paths.offsets[path, -1] :]
+def _set_shares(shares: np.ndarray, paths: Paths, path: int, roots: np.ndarray, start: int) -> None:
+    """What each simplex of one path adds to its edges' conductances, from cube `start` on."""
+    weights, first = paths.weights[start:], roots[start:]
+    second, last = first[paths.offsets[path, 1] :], first[paths.offsets[path, -1] :]
+    if paths.axes.shape[1] == 1:
+        for cube in range(shares.size):
+            shares[cube] = weights[cube] * (first[cube] * last[cube])
+        return
     for cube in range(shares.size):
-        shares[cube] = paths.weights[cube] * (first[cube] * last[cube])
-    for corner in range(1, paths.axes.shape[1]):
-        between = roots[paths.offsets[path, corner] :]
+        shares[cube] = weights[cube] * (first[cube] * last[cube]) * second[cube]
+    for corner in range(2, paths.axes.shape[1]):
+        between = first[paths.offsets[path, corner] :]
         for cube in range(shares.size):
             shares[cube] *= between[cube]
 
 
 @inlined
-def _add(total: np.ndarray, values: np.ndarray) -> None:
+def _add(sums: np.ndarray, values: np.ndarray) -> None:
     for i in range(values.size):
-        total[i] += values[i]
+        sums[i] += values[i]
 
 
-@kernel
-def _conductance(paths: Paths, roots: np.ndarray) -> np.ndarray:
-    conductance = np.zeros((len(roots), paths.axes.shape[1], roots.shape[1]))
-    shares = np.empty(paths.weights.size)
+@bare
+def _conductance(
+    paths: Paths, roots: np.ndarray, scratch: np.ndarray, conductance: np.ndarray
+) -> None:
+    cubes, reach = paths.weights.size, paths.offsets[0, -1]
     for sample in range(len(roots)):
-        for path in range(len(paths.axes)):
-            _set_shares(shares, paths, path, roots[sample])
-            for step in range(paths.axes.shape[1]):
-                axis, offset = paths.axes[path, step], paths.offsets[path, step]
-                _add(conductance[sample, axis, offset:], shares)
-    return conductance
+        for start in range(0, cubes, _BLOCK):
+            shares = scratch[: cubes - start]
+            for axis in range(paths.axes.shape[1]):
+                conductance[
+                    sample, axis, start + reach if start else 0 : start + reach + _BLOCK
+                ] = 0
+            for path in range(len(paths.axes)):
+                _set_shares(shares, paths, path, roots[sample], start)
+                for step in range(paths.axes.shape[1]):
+                    axis, offset = paths.axes[path, step], paths.offsets[path, step]
+                    _add(conductance[sample, axis, start + offset :], shares)
 
 
-@kernel
-def _apply(conductance: np.ndarray, strides: np.ndarray, function: np.ndarray) -> np.ndarray:
-    result = np.zeros((len(conductance), function.size))
+@bare
+def _apply(
+    conductance: np.ndarray, strides: np.ndarray, function: np.ndarray, result: np.ndarray
+) -> None:
     for sample in range(len(result)):
         for axis in range(strides.size):
             edges, ahead = conductance[sample, axis], function[strides[axis] :]
@@ -104,18 +134,38 @@ def _apply(conductance: np.ndarray, strides: np.ndarray, function: np.ndarray) -
                 starts[i] += edges[i] * (function[i] - ahead[i])
             for i in range(ahead.size):
                 ends[i] -= edges[i] * (function[i] - ahead[i])
-    return result
 
 
-@kernel
+@bare
+def _energy(
+    conductance: np.ndarray, strides: np.ndarray, heads: np.ndarray, energies: np.ndarray
+) -> None:
+    for sample in range(len(heads)):
+        head, sums, rest = heads[sample], splat(0.0), 0.0
+        for axis in range(strides.size):
+            edges, ahead = conductance[sample, axis], head[strides[axis] :]
+            whole = ahead.size // LANES * LANES
+            for i in range(0, whole, LANES):
+                drop = load(head, i) - load(ahead, i)
+                sums += load(edges, i) * drop * drop
+            for i in range(whole, ahead.size):
+                rest += edges[i] * (head[i] - ahead[i]) ** 2
+        energies[sample] = total(sums) + rest
+
+
+@bare
 def _sensitivity(
-    paths: Paths, roots: np.ndarray, heads: np.ndarray, duals: np.ndarray
-) -> np.ndarray:
-    gradients, corners = np.zeros(duals.shape), paths.offsets.shape[1]
-    shares, energies = np.empty(paths.weights.size), np.empty(paths.weights.size)
+    paths: Paths,
+    roots: np.ndarray,
+    heads: np.ndarray,
+    duals: np.ndarray,
+    scratch: np.ndarray,
+    gradients: np.ndarray,
+) -> None:
+    shares, energies, corners = scratch[0], scratch[1], paths.offsets.shape[1]
     for sample in range(len(roots)):
         for path in range(len(paths.axes)):
-            _set_shares(shares, paths, path, roots[sample])
+            _set_shares(shares, paths, path, roots[sample], 0)
             for j in range(duals.shape[1]):
                 energies[:] = 0
                 for step in range(corners - 1):
@@ -126,5 +176,3 @@ def _sensitivity(
                         energies[i] += shares[i] * (p[i] - q[i]) * (u[i] - v[i])
                 for corner in range(corners):
                     _add(gradients[sample, j, paths.offsets[path, corner] :], energies)
-    gradients *= 1 / corners
-    return gradients

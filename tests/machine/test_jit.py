@@ -1,0 +1,72 @@
+import subprocess
+import sys
+from typing import NamedTuple
+
+import numpy as np
+import psutil
+import pytest
+
+from mlmc_hpc.machine import machine_code
+from mlmc_hpc.machine.jit import kernel
+from tests.support import CASE_1, ROOT
+
+SCALE = 2
+
+
+class Parts(NamedTuple):
+    table: np.ndarray
+    numbers: tuple
+
+
+def combine(parts, out):
+    scratch = np.ones(2**20)
+    out[0] = SCALE * parts.table[1, 2] * scratch[out.size]
+    out[1], out[2], out[3] = parts.numbers[0], parts.numbers[1], parts.numbers[2] >> np.uint64(60)
+
+
+def test_machine_code_takes_any_arguments_and_is_rebuilt_when_stale_or_damaged(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr(machine_code, "kernel_cache", lambda: tmp_path)
+    parts = Parts(np.arange(24.0).reshape(4, 6)[::-1, ::2], (-3, 0.5, np.uint64(2**64 - 1)))
+    out, compiled = np.zeros(4), kernel(combine)
+    compiled(parts, out)
+    assert out.tolist() == [32, -3, 0.5, 15]
+    before = psutil.Process().memory_info().rss
+    for _ in range(30):
+        compiled(parts, out)
+    assert psutil.Process().memory_info().rss < before + 2**26
+
+    (file,) = tmp_path.glob("code/*")
+    assert machine_code._read(file)
+    file.write_bytes(file.read_bytes()[:-100])
+    assert machine_code._read(file) is None
+    monkeypatch.setitem(globals(), "SCALE", 3)
+    kernel(combine)(parts, out)
+    assert out[0] == 48
+
+
+def test_a_kernel_may_return_a_value_or_raise():
+    @kernel
+    def halved(number):
+        if number % 2:
+            raise ValueError("odd")
+        return number // 2
+
+    assert halved(6) == 3
+    with pytest.raises(ValueError, match="odd"):
+        halved(7)
+
+
+def test_with_a_warm_cache_a_darcy_run_does_not_load_numba(tmp_path):
+    def loads_numba(name):
+        arguments = ["run", str(CASE_1), "--output", name, "--set", "estimator.samples=[2,2,2,2]"]
+        script = f"""
+import sys; sys.path.insert(0, {str(ROOT)!r})
+from mlmc_hpc.cli import main
+sys.exit(main({arguments}) or 9 * ("numba" in sys.modules))"""
+        status = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, timeout=200)
+        assert status.returncode in (0, 9)
+        return status.returncode == 9
+
+    assert not (loads_numba("first.h5") and loads_numba("second.h5"))
