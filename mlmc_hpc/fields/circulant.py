@@ -11,19 +11,17 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
-import scipy.fft
 
 from mlmc_hpc.fields.base import Adjoint, Field, Load, Points, Sampler, by_rows
 from mlmc_hpc.fields.covariance import Covariance
 from mlmc_hpc.fields.embedding import Embedding, EmbeddingError, embed
+from mlmc_hpc.fields.hartley import Hartley
 from mlmc_hpc.fields.lattice import Interpolation, Lattice
 
 if TYPE_CHECKING:
     import scipy.sparse
     from mpi4py.MPI import Intracomm
 
-# Up to this period, a matrix product with the rows that are needed beats a whole FFT.
-LARGEST_DENSE_TRANSFORM = 80
 # The padding of a grid that resolves the field, within these sizes, stands for all finer ones.
 _PROBE_CELLS = {1: (256, 4096), 2: (64, 128), 3: (16, 24)}
 _ROOM_TO_GROW = 4  # since a smooth field needs somewhat more on finer grids
@@ -98,16 +96,11 @@ class _CirculantSampler(Sampler):
                 self.facts = {"chain_coupling": "approximate"}
         self._points = [count + 1 for count in cells]
         self._amplitudes = embedding.unfold(np.sqrt(variance / self.inputs * embedding.eigenvalues))
-        self._matrices = [
-            _hartley_rows(rows, size) if size <= LARGEST_DENSE_TRANSFORM else None
-            for rows, size in zip(self._points, embedding.shape, strict=True)
-        ]
+        self._transforms = [Hartley(size) for size in embedding.shape]
 
     def sample(self, xi: np.ndarray) -> Iterator[np.ndarray]:
         """The fine field is exact, so the coarse grid's vertices hold an exact coarse field."""
-        field = xi.reshape(-1, *self._amplitudes.shape) * self._amplitudes
-        for axis in reversed(range(1, field.ndim)):
-            field = self._transform(field, axis)
+        field = self._transform(xi, self._amplitudes.shape, self._points, self._amplitudes.ravel())
         for interpolate in self._to_points:
             yield interpolate(field)
             field = field[:, *[slice(None, None, self._stride)] * len(self._points)]
@@ -128,27 +121,15 @@ class _CirculantSampler(Sampler):
 
     def _transpose(self, values: np.ndarray) -> np.ndarray:
         """H is symmetric, so this transforms the values padded with zeros."""
-        field = self._to_points[0].transpose(values).reshape(-1, *self._points)
-        for axis, matrix in enumerate(self._matrices, 1):
-            if matrix is None:
-                spectrum = scipy.fft.fft(field, self._amplitudes.shape[axis - 1], axis)
-                field = spectrum.real - spectrum.imag
-            else:
-                field = np.moveaxis(np.tensordot(field, matrix, (axis, 0)), -1, axis)
-        return (field * self._amplitudes).reshape(len(values), -1)
+        field = self._to_points[0].transpose(values)
+        field = self._transform(field, self._points, self._amplitudes.shape)
+        field *= self._amplitudes
+        return field.reshape(len(values), -1)
 
-    def _transform(self, values: np.ndarray, axis: int) -> np.ndarray:
-        before, size, after = values.shape[:axis], values.shape[axis], values.shape[axis + 1 :]
-        stack = values.reshape(math.prod(before), size, -1)
-        matrix, points = self._matrices[axis - 1], self._points[axis - 1]
-        if matrix is None:
-            spectrum = scipy.fft.rfft(stack, axis=1)[:, :points]
-            result = spectrum.real - spectrum.imag
-        else:
-            result = matrix @ stack if after else stack[:, :, 0] @ matrix.T
-        return result.reshape(*before, points, *after)
-
-
-def _hartley_rows(rows: int, size: int) -> np.ndarray:
-    angles = 2 * np.pi / size * (np.outer(np.arange(rows), np.arange(size)) % size)
-    return np.cos(angles) + np.sin(angles)
+    def _transform(
+        self, values: np.ndarray, given: Sequence[int], wanted: Sequence[int], *weights: np.ndarray
+    ) -> np.ndarray:
+        """Each transform moves its axis to the end, so the last one restores their order."""
+        for transform, rows, count in zip(self._transforms, given, wanted, strict=True):
+            values, weights = transform(values.reshape(len(values), rows, -1), count, *weights), ()
+        return values.reshape(-1, *wanted)

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.fft
 
 from mlmc_hpc.fields.covariance import Covariance
 
@@ -61,7 +60,7 @@ def embed(
     for sizes, levelled in [*([like.scaled_to(cells)] if like else []), *candidates]:
         shape, lags = tuple(map(int, sizes)), _levelled_lags if levelled else _straight_lags
         row = covariance.correlation(list(map(lags, shape, cells)))
-        eigenvalues = scipy.fft.dctn(row, type=1)
+        eigenvalues = _even_spectrum(row)
         error = -np.minimum(eigenvalues, 0).sum() * 2 ** len(shape) / math.prod(shape)
         if error <= CORRELATION_ERROR:
             return Embedding(cells, shape, np.maximum(eigenvalues, 0), levelled)
@@ -81,12 +80,27 @@ def _growing_shapes(
     previous = None
     for padding in itertools.chain([0], (2 ** (step / 2) / 8 for step in itertools.count())):
         halves = np.ceil((1 + padding * reach) * cells)
-        shape = tuple(2 * scipy.fft.next_fast_len(int(half), real=True) for half in halves)
+        shape = tuple(2 * _smooth_size(int(half)) for half in halves)
         if math.prod(shape) > limit:
             return
         if shape != previous:
             yield shape
         previous = shape
+
+
+def _smooth_size(least: int) -> int:
+    """The next number without a prime factor above 5."""
+    powers = range(least.bit_length() + 1)
+    odd = (3**i * 5**j for i in powers for j in powers)
+    return min(each << ((least - 1) // each).bit_length() for each in odd)
+
+
+def _even_spectrum(values: np.ndarray) -> np.ndarray:
+    """The cosine transform of type 1. SciPy's takes longer to import than most runs to embed."""
+    for axis, size in enumerate(values.shape):
+        period = np.r_[:size, size - 2 : 0 : -1]
+        values = np.fft.rfft(values.take(period, axis), axis=axis).real
+    return values
 
 
 def _straight_lags(size: int, cells: int) -> np.ndarray:

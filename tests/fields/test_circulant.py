@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
-from mlmc_hpc.fields import circulant
 from mlmc_hpc.fields.circulant import Circulant
 from mlmc_hpc.fields.covariance import Covariance
 from mlmc_hpc.fields.embedding import EmbeddingError, embed
+from mlmc_hpc.fields.hartley import Hartley
 from tests.fields.linear_maps import FORMULAS, box, factors, formula, vertices
 
 
@@ -29,13 +31,15 @@ def test_the_covariance_is_the_formulas(family, nu, lengths, cells):
     assert_exact(family, nu, lengths, cells)
 
 
-def test_the_fft_gives_the_same_field_as_the_matrix(monkeypatch):
-    covariance = Covariance("exponential", 1, (0.3, 0.2, 0.1))
-    dense, _ = on_vertices(covariance, 6)
-    monkeypatch.setattr(circulant, "LARGEST_DENSE_TRANSFORM", 0)
-    xi = np.random.default_rng(0).standard_normal((3, dense.inputs))
-    by_fft = next(on_vertices(covariance, 6)[0].sample(xi))
-    np.testing.assert_allclose(by_fft, next(dense.sample(xi)), atol=1e-13)
+@given(st.integers(1, 100), st.integers(1, 35), st.data())
+def test_the_fft_is_a_corner_of_the_hartley_matrix_and_keeps_samples_apart(period, columns, data):
+    rows, count = (period - data.draw(st.integers(0, period - 1)) for _ in range(2))
+    values = np.random.default_rng(period).standard_normal((4, rows, columns))
+    weights, values[1] = values[0].copy(), np.nan
+    angles = 2 * np.pi / period * np.outer(np.arange(rows), np.arange(count))
+    expected = (values * weights).swapaxes(1, 2) @ (np.cos(angles) + np.sin(angles))
+    found = Hartley(period)(values, count, weights.ravel())
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-11)
 
 
 @pytest.mark.parametrize("lengths", [(1, 1), (50, 50), (5, 0.05)])
