@@ -12,10 +12,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
-from numba import types
 
 from mlmc_hpc.errors import STOPPED
-from mlmc_hpc.machine.jit import kernel
+from mlmc_hpc.machine.jit import external, kernel
 from mlmc_hpc.parallel.backlog import MESSAGE_SECONDS
 from mlmc_hpc.parallel.signals import STOP_SIGNALS, StopSignals
 
@@ -24,11 +23,11 @@ _NAP = 0.01
 _MESSAGE = b"mlmc-hpc: stopped during a sample; the same command resumes from the last checkpoint\n"
 _NUMBERS = tuple(int(number) for number in STOP_SIGNALS)
 
-_read = types.ExternalFunction("read", types.ssize_t(types.intc, types.uintp, types.size_t))
-_write = types.ExternalFunction("write", types.ssize_t(types.intc, types.uintp, types.size_t))
-_usleep = types.ExternalFunction("usleep", types.intc(types.uintc))
-_time = types.ExternalFunction("time", types.int64(types.uintp))
-_exit = types.ExternalFunction("_exit", types.void(types.intc))
+_read = external("read", "intp(intc, uintp, uintp)")
+_write = external("write", "intp(intc, uintp, uintp)")
+_usleep = external("usleep", "intc(uintc)")
+_time = external("time", "int64(uintp)")
+_exit = external("_exit", "void(intc)")
 
 
 @contextmanager

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from xml.sax.saxutils import escape
 
 import numpy as np
 
@@ -26,5 +25,7 @@ def write(
 
 
 def _xml(name: str) -> str:
+    from xml.sax.saxutils import escape
+
     text = escape("".join(c if c.isprintable() else "?" for c in name), {'"': "&quot;"})
     return text.encode("ascii", "xmlcharrefreplace").decode()
