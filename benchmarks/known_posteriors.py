@@ -4,7 +4,7 @@ import numpy as np
 
 import mlmc_hpc as mh
 
-SENSORS, NOISE = 3, 0.4
+SENSORS, NOISE = 3, 0.6
 DATA = np.array([0.9, -0.3, 0.5])
 
 METHODS = {

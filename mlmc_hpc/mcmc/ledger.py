@@ -115,7 +115,9 @@ class ChainLedger(Ledger):
         """The next leg of a term, if it needs one and has none under way."""
         if self._dispatch.is_away(term) or not (ensemble := self.ensembles.get(term)):
             return False
-        wanted = max(-(-self.tallies[term].target // self.scheme.chains_of(term)), LEAST_STEPS)
+        wanted = -(-self.tallies[term].target // self.scheme.chains_of(term))
+        # Errors from fewer steps than it took to agree in burn-in would mean nothing.
+        wanted = max(wanted, ensemble.stage if self.estimator.adapts else LEAST_STEPS)
         goal = {"tune": ensemble.stage, "sample": wanted}.get(ensemble.purpose)
         steps = goal - ensemble.trace.steps if goal and ensemble.trace else 0
         if term in self.unverified:
@@ -141,7 +143,7 @@ class ChainLedger(Ledger):
     def _decide(self, budget: Budget | None) -> None:
         """Errors mean nothing until the chains agree, and the estimator sees none before."""
         if self.estimator.adapts and (disagreeing := self.disagreeing()):
-            self.finished = any(map(self._is_hopeless, disagreeing)) or (
+            self.finished = any(map(self.is_hopeless, disagreeing)) or (
                 budget is not None and budget.left <= 0
             )
             for term in () if self.finished else disagreeing:
@@ -149,7 +151,7 @@ class ChainLedger(Ledger):
         elif not ((evidence := self.evidence()) and self._subsample_more(evidence)):
             super()._decide(budget)
 
-    def _is_hopeless(self, term: int) -> bool:
+    def is_hopeless(self, term: int) -> bool:
         ensemble = self.ensembles[term]
         steps = self.tallies[term].moments.count // self.scheme.chains_of(term)
         return steps >= (PATIENCE if ensemble.burnt_in else 1) * ensemble.stage

@@ -46,6 +46,8 @@ def disagreements(ledger: ChainLedger) -> Iterator[str]:
         remedy = 'The posterior may have several modes. Try proposal = "dili", or a longer burn_in'
         if not ledger.estimator.adapts:
             remedy = "Take more samples"
+        elif not ledger.is_hopeless(term):
+            remedy = "They need a longer run"
         elif term not in ledger.telescope.weights:
             remedy = "They only tell the bias: choose the level yourself, with samples = [0, 0, N]"
         yield (

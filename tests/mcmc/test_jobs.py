@@ -9,7 +9,7 @@ from mlmc_hpc.store import runfile
 from tests.support import assert_same_answer, until
 
 LINEAR = LinearGaussian(levels=3)
-OBSERVATIONS = '[observations]\nquantity = "data"\nvalues = [0.9, -0.3, 0.5]\nnoise_std = 0.4'
+OBSERVATIONS = '[observations]\nquantity = "data"\nvalues = [0.9, -0.3, 0.5]\nnoise_std = 0.6'
 
 # Ranks share a sample: each draws its own inputs, and holds its own points of a field.
 SHARED = """
