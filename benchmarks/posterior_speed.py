@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import measure, show
+from common import measure, scratch, show
 from known_answers import DRIVERS, driver
 
 import mlmc_hpc as mh
@@ -93,16 +93,22 @@ def dili(options: argparse.Namespace) -> None:
 
 
 def tinyda(options: argparse.Namespace) -> None:
-    """Three levels, with our subchain lengths and an error model in both. ArviZ judges both."""
+    """Three levels, with our subchain lengths and an error model in both, after burn-in.
+
+    ArviZ judges the states of both, so that ours get no credit for variance reduction.
+    """
     import arviz
 
-    ours, seconds = timed(darcy(3, FIXED_INPUTS), method="mlda", samples=[0, 0, 32 * 256])
+    with scratch() as directory:
+        model, keys = darcy(3, FIXED_INPUTS), {"method": "mlda", "output": directory / "run.h5"}
+        timed(model, samples=[0, 0, 32 * 16], **keys)
+        ours, seconds = timed(model, samples=[0, 0, 32 * 1024], **keys)
     lengths = [each.subsampling for each in ours.chains[1:]]
     script = Path(__file__).with_name("tinyda_baseline.py")
     theirs = measure([options.tinyda_python, script, ours.chains[0].step_size, *lengths]).answer
     runs = {
         "tinyDA": (np.array([theirs["draws"]]), theirs["seconds"]),
-        "mlda": (ours.draws["outflow"], seconds),
+        "mlda": (ours.draws["outflow"][:, 16:], seconds),
     }
     rows, rates = [], []
     for name, (draws, spent) in runs.items():

@@ -13,7 +13,7 @@ import tinyDA
 from posterior_speed import FIXED_INPUTS, NOISE, darcy, observations
 from scipy import stats
 
-STEPS, BURN_IN = 400, 30
+STEPS, BURN_IN = 2500, 100
 
 
 def main() -> None:

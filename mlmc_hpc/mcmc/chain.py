@@ -88,16 +88,20 @@ class Chain:
             for _ in range(length):
                 below.step()
             return below.state, 0
-        # A uniformly chosen state of the subchain has the law of the subchain's average.
-        picks = np.minimum(np.exp(-exponential) * length, length - 1).astype(int)
+        # A state chosen at random has the law of the average over the choices. These are the
+        # subchain's second half, since whatever it does after the chosen state is lost.
+        choices = (length + 1) // 2
+        picks = np.minimum(np.exp(-exponential) * choices, choices - 1).astype(int)
         assert self.state.coarse
         picked = below.state = self.state.coarse
         origin, total, due = picked.values, np.zeros(picked.values.shape), set(picks.tolist())
-        for number in range(length):
+        for _ in range(length - choices):
+            below.step()
+        for number in range(choices):
             total += below.step().estimate - origin
             if number in due:
                 picked = picked.where(picks == number, below.state)
-        return picked, total / length - (picked.values - origin)
+        return picked, total / choices - (picked.values - origin)
 
     def _log_ratio(self, current: State, proposed: State, step: np.ndarray) -> np.ndarray:
         ratio = current.misfit - proposed.misfit
