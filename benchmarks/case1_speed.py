@@ -6,7 +6,7 @@ from pathlib import Path
 
 from common import CASE_1, measure, run, show
 
-from mlmc_hpc.report.text import duration
+from mlmc_hpc.runs.text import duration
 
 SAMPLES = [200000, 40000, 8000, 2000, 400, 100]
 

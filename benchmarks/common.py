@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from mlmc_hpc.machine.threads import ONE_THREAD
-from mlmc_hpc.report.text import table
+from mlmc_hpc.runs.text import table
 
 CASE_1 = Path(__file__).parent.parent / "drivers/case1.toml"
 ENVIRONMENT = ONE_THREAD | {

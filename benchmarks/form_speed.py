@@ -11,7 +11,7 @@ from common import show
 from threadpoolctl import threadpool_limits
 
 from mlmc_hpc.machine import firedrake
-from mlmc_hpc.report.text import duration
+from mlmc_hpc.runs.text import duration
 
 fd = firedrake.load()
 DRIVERS = Path(__file__).parent.parent / "drivers"

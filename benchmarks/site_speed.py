@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from mlmc_hpc.machine import firedrake
 from mlmc_hpc.models.darcy.site.engine import Coefficients, Petsc, SiteEngine
-from mlmc_hpc.report.text import duration
+from mlmc_hpc.runs.text import duration
 from mlmc_hpc.study.build import build_job
 from mlmc_hpc.study.reader import read_study
 

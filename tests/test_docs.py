@@ -1,4 +1,5 @@
 import re
+import shlex
 import sys
 
 import pytest
@@ -37,6 +38,26 @@ def test_study_examples_converge(box, study):
 def test_links_lead_somewhere():
     for page in PAGES:
         for file, anchor in re.findall(r"\]\(([\w/.-]+)(?:#([\w-]+))?\)", page.read_text()):
-            headings = re.findall(r"^#+ (.*)", (page.parent / file).read_text(), re.M)
+            text = (page.parent / file).read_text(errors="replace")  # it may be a picture
+            headings = re.findall(r"^#+ (.*)", text, re.M)
             anchors = [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
             assert not anchor or anchor in anchors
+
+
+def test_the_tutorial_leads_from_an_empty_directory_to_a_figure(box):
+    text = (ROOT / "docs/tutorial.md").read_text()
+    box.write("figure.py", re.search(r"```py\n(.*?)```", text, re.S)[1])
+    commands = re.findall(r"```sh\n(.*?)```", text, re.S)
+    _, check, first, extended, *_, script = (
+        box.launch(shlex.split(command)).wait().expect(0).out for command in commands
+    )
+    assert check.endswith("No warnings.\n")
+    (mean, rmse), (later, tighter), loaded = (
+        tuple(map(float, re.search(r"^outflow +(\S+) +(\S+)", out, re.M).groups()))
+        for out in (first, extended, script)
+    )
+    assert f"as {mean:.3f}, with" in text
+    assert tighter <= 0.002 < rmse <= 0.01
+    assert loaded == (later, tighter)
+    for name in ("aquifer.html", "paper/aquifer.pdf", *re.findall(r"`(paper/.*?)`", text)):
+        assert (box.directory / name).stat().st_size > 1000

@@ -55,17 +55,19 @@ def _parser() -> argparse.ArgumentParser:
         added.add_argument("--json", action="store_true", help="print one JSON object instead")
         return added
 
+    init = command("init", "write an example study and its files here, or list the examples")
     run = command("run", "run a study, or resume or extend its run")
     check = command("check", "test a study's levels: their rates, coupling and saving")
     sample = command("sample", "rerun one named sample serially, as for a debugger")
     synthesize = command("synthesize", "make a study's observations from a draw on a fine level")
     status = command("status", "show a run file, also while its job is running")
+    report = command("report", "write a run's estimates and figures as one HTML page")
     plan = command("plan", "predict the time and cost of a larger run from a pilot run")
     command("doctor", "check MPI, PETSc, HDF5, threads and caches")
 
     for each in (run, check, sample, synthesize):
         each.add_argument("study", type=Path, metavar="STUDY.toml")
-    for each in (status, plan):
+    for each in (status, report, plan):
         each.add_argument("run_file", type=Path, metavar="RUN.h5")
     for each in (run, check, sample, synthesize, plan):
         each.add_argument(
@@ -76,6 +78,15 @@ def _parser() -> argparse.ArgumentParser:
             metavar="KEY=VALUE",
             help="override keys of the study, as in estimator.tolerance=0.001",
         )
+    init.add_argument("example", nargs="?", metavar="EXAMPLE")
+    report.add_argument("--output", type=Path, metavar="PAGE.html", help="default: RUN.html")
+    report.add_argument(
+        "--export", type=Path, metavar="DIRECTORY", help="also save each figure, and tables as CSV"
+    )
+    report.add_argument("--format", choices=("pdf", "png"), help="of those figures; default: pdf")
+    report.add_argument(
+        "--quantity", action="append", metavar="NAME", help="draw this one; may be repeated"
+    )
     run.epilog = _STATUS
     run.add_argument("--output", type=Path, metavar="RUN.h5", help="default: STUDY.h5")
     run.add_argument("--time-limit", metavar="TIME", help="stop after these seconds, or H:MM:SS")

@@ -4,10 +4,12 @@ import io
 import json
 import os
 import sys
+from pathlib import Path
 from typing import TextIO
 
 from mlmc_hpc.report.closing import closing_report
 from mlmc_hpc.runs.result import Result, to_json
+from mlmc_hpc.runs.text import printable
 
 
 def reserve_stdout() -> TextIO:
@@ -23,3 +25,9 @@ def reserve_stdout() -> TextIO:
 def show(result: Result, as_json: bool, stream: TextIO) -> None:
     text = json.dumps(to_json(result)) if as_json else closing_report(result)
     print(text, file=stream, flush=True)
+
+
+def show_files(paths: list[Path], as_json: bool) -> None:
+    names = [str(path) for path in paths]
+    lines = (f"Wrote {printable(name)}" for name in names)
+    print(json.dumps({"files": names}) if as_json else "\n".join(lines))

@@ -11,10 +11,10 @@ from typing import Any
 from mlmc_hpc.errors import InputError
 from mlmc_hpc.machine.memory import node_memory
 from mlmc_hpc.model import Level, Model
-from mlmc_hpc.report.text import duration, table
 from mlmc_hpc.runs.job import Job
 from mlmc_hpc.runs.planning import Plan, plan
 from mlmc_hpc.runs.settings import ADAPTIVE_GOALS, Settings
+from mlmc_hpc.runs.text import duration, table
 from mlmc_hpc.store import runfile
 from mlmc_hpc.study.build import build_job
 from mlmc_hpc.study.reader import override

@@ -12,11 +12,11 @@ from mlmc_hpc.parallel.batch import Batch
 from mlmc_hpc.parallel.tasks import Task
 from mlmc_hpc.parallel.world import World
 from mlmc_hpc.points.inputs import Inputs
-from mlmc_hpc.report.text import printable, table
 from mlmc_hpc.runs.choices import recipe_for
 from mlmc_hpc.runs.result import to_json
 from mlmc_hpc.runs.settings import MOST_LEVELS
 from mlmc_hpc.runs.sizing import require_memory_alone
+from mlmc_hpc.runs.text import printable, table
 from mlmc_hpc.statistics.tally import COARSE, DIFFERENCE, FINE
 from mlmc_hpc.study.build import build_job
 from mlmc_hpc.study.reader import read_study

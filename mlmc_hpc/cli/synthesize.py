@@ -12,13 +12,13 @@ from mlmc_hpc.noise import normals
 from mlmc_hpc.parallel.forward import Forward
 from mlmc_hpc.parallel.team import Team
 from mlmc_hpc.parallel.world import World
-from mlmc_hpc.report.text import printable, table
 from mlmc_hpc.runs.job import Job
 from mlmc_hpc.runs.observation_keys import ObservationsSection
 from mlmc_hpc.runs.observations import DEFAULT_COLUMN, noise_covariance
 from mlmc_hpc.runs.result import to_json
 from mlmc_hpc.runs.settings import MOST_LEVELS
 from mlmc_hpc.runs.sizing import require_memory_alone
+from mlmc_hpc.runs.text import printable, table
 from mlmc_hpc.statistics.likelihood import Likelihood
 from mlmc_hpc.study.build import build_job
 from mlmc_hpc.study.reader import read_study

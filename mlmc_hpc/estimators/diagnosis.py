@@ -91,6 +91,19 @@ def loose_pairs(moments: Mapping[int, Moments], layout: Layout) -> Iterator[str]
         )
 
 
+def ignored_levels(moments: Mapping[int, Moments], layout: Layout) -> Iterator[str]:
+    """For a model without a last level. One exact output among others is no sign of a mistake."""
+    pairs = [each for term, each in moments.items() if term > 0]
+    if not pairs or any(each[DIFFERENCE].table.any() for each in pairs):
+        return
+    if (varies := np.any([each[FINE].variance > 0 for each in pairs], axis=0)).any():
+        name = layout.label(int(np.argmax(varies)))
+        yield (
+            f"All level differences are exactly zero, though {name} varies: the model may ignore "
+            "its level, and its bias would then go unseen. If it is exact, give it levels=1."
+        )
+
+
 def far_off(moments: Mapping[int, Moments], levels: range) -> bool:
     """Whether one of them is unlike the next. Levels may also fail to pay by being no cheaper."""
     variances = (moments[level + 1].variance for level in levels if level + 1 in moments)

@@ -1,11 +1,12 @@
 """One batch of samples: the model's outputs, and what is kept of them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from mlmc_hpc.errors import ModelError
+from mlmc_hpc.errors import ModelError, source_lines
 from mlmc_hpc.model import Level, Outputs
 from mlmc_hpc.parallel.tasks import Task
 from mlmc_hpc.points.inputs import Inputs
@@ -35,17 +36,21 @@ class Batch:
         parts: dict[int, list[np.ndarray]] = {}
         fields: dict[tuple[str, int], list[np.ndarray]] = {}
         layout = None
+        evaluate = built.evaluate_pair if task.term > 0 else built.evaluate
         for xi in inputs(task.start, task.stop):
-            members = built.evaluate_pair(xi) if task.term > 0 else [built.evaluate(xi)]
-            for row, outputs in zip((FINE, COARSE), members, strict=False):
-                found = Layout.of(outputs, len(xi), built.local_points)
-                for name in solutions:
-                    fields.setdefault((name, row), []).append(whole_field(name, found, outputs))
-                    outputs = {**outputs, name: np.zeros(len(xi))}
-                found = Layout(found.shapes | dict.fromkeys(solutions, ()))
-                layout = layout or found
-                layout.require_same(found, task.level)
-                parts.setdefault(row, []).append(layout.join(outputs))
+            returned = evaluate(xi)
+            try:
+                for row, outputs in _members(returned, task.term > 0):
+                    found = Layout.of(outputs, len(xi), built.local_points)
+                    for name in solutions:
+                        fields.setdefault((name, row), []).append(whole_field(name, found, outputs))
+                        outputs = {**outputs, name: np.zeros(len(xi))}
+                    found = Layout(found.shapes | dict.fromkeys(solutions, ()))
+                    layout = layout or found
+                    layout.require_same(found, task.level)
+                    parts.setdefault(row, []).append(layout.join(outputs))
+            except ModelError as error:
+                raise blamed(error, evaluate) from None
         assert layout
         components, samples = parts[FINE][0].shape
         values = np.zeros((3, components, len(parts[FINE]), samples))
@@ -120,6 +125,20 @@ class Batch:
             channels = requests.sums(outputs, indices, log_weights)
             sums.update({(channel, row): each for channel, each in channels})
         return sums
+
+
+def blamed(error: ModelError, method: Callable[..., Any]) -> ModelError:
+    """With the lines where a `Level`'s method returns, if a user wrote it."""
+    ours = (getattr(method, "__module__", None) or "").startswith("mlmc_hpc.")
+    return error if ours else ModelError(f"{error}{source_lines(method)}")
+
+
+def _members(returned: Any, paired: bool) -> list[tuple[int, Outputs]]:
+    members = list(returned) if paired and isinstance(returned, Iterable) else [returned]
+    if len(members) != 1 + paired or not all(isinstance(each, Mapping) for each in members):
+        wanted = "evaluate_pair must return two dicts" if paired else "evaluate must return a dict"
+        raise ModelError(f"{wanted} of named outputs, not {returned!r:.80}")
+    return list(zip((FINE, COARSE), members, strict=False))
 
 
 def whole_field(name: str, layout: Layout, outputs: Outputs) -> np.ndarray:

@@ -37,6 +37,9 @@ class Client(Protocol):
     def brief(self, task: Task) -> Task | Journey:
         """What a group needs to know for a task."""
 
+    def note(self, group: Group, term: int, change: int) -> None:
+        """A group starts (+1) or stops (−1) work on a term."""
+
     def tick(self) -> None: ...
 
     def conclude(self, ending: Ending) -> None:
@@ -91,6 +94,7 @@ class Coordinator:
             for group, task in self._policy.assign(now):
                 self._led_by[group.leader] = group
                 self._mail.order(group.leader, self._client.brief(task))
+                self._client.note(group, task.term, +1)
             if not self._led_by:
                 raise RunError("the scheduler has no task for the samples that are missing: a bug")
             if (news := self._mail.next_news(TICK)) and (fault := self._receive(news)):
@@ -103,7 +107,9 @@ class Coordinator:
                 self._relayed_signal = number
                 return ""
             case Report(leader, segment, _):
-                self._policy.finish(self._led_by.pop(leader), segment)
+                group = self._led_by.pop(leader)
+                self._client.note(group, self._policy.running[group].term, -1)
+                self._policy.finish(group, segment)
         assert isinstance(news, Report | Stranded)
         self._client.record(news.segment)
         return news.fault

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from mlmc_hpc.report.text import number, printable, table
 from mlmc_hpc.runs.result import Result, Value
+from mlmc_hpc.runs.text import number, printable, table
 
 
 def chain_rows(result: Result) -> list[dict[str, str]]:

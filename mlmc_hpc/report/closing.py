@@ -7,37 +7,29 @@ import numpy as np
 
 from mlmc_hpc.model import COUPLING
 from mlmc_hpc.report.chains import chain_table, laplace_lines
-from mlmc_hpc.report.text import duration, number, printable, table, with_error
-from mlmc_hpc.runs.result import Estimate, Result
-
-MOST_COMPONENTS = 20  # shown of one quantity
-_COLUMNS = ("mean", "rmse", "std_error", "bias", "error_bound", "alpha", "beta")
+from mlmc_hpc.runs.display import estimate_table, verdict, warning_lines
+from mlmc_hpc.runs.result import Result
+from mlmc_hpc.runs.text import Table, duration, number, printable, table
 
 
 def closing_report(result: Result) -> str:
-    parts = [_levels(result)] if result.levels or result.probes else []
+    parts = [table(*level_table(result))] if result.levels or result.probes else []
     if result.chains:
         parts.append(chain_table(result))
     if result.quantities:
-        bound = f"{100 * result.confidence:g}% bound"
-        header = ["quantity", "mean", "rmse", "std error", "bias", bound, "alpha", "beta"]
-        parts.append(table(header, list(_estimates(result))))
+        parts.append(table(*estimate_table(result, rest="in --json")))
     files = [f"For ParaView: {printable(path)}" for path in result.files]
     lines = [
-        *_fields(result),
+        *field_lines(result),
         *laplace_lines(result),
-        _verdict(result),
+        verdict(result),
         *files,
         *warning_lines(result),
     ]
     return "\n\n".join([*parts, "\n".join(lines)])
 
 
-def warning_lines(result: Result) -> list[str]:
-    return [f"warning: {printable(text)}" for text in result.warnings]
-
-
-def _levels(result: Result) -> str:
+def level_table(result: Result) -> Table:
     """Means and variances are those of the first component."""
     first = next(iter(result), "")
     rows: list[dict[str, str]] = []
@@ -64,10 +56,10 @@ def _levels(result: Result) -> str:
         "solver": not levels[0].solver,
     }
     header = [name for name in rows[0] if not hidden.get(name)]
-    return table(header, [[row[name] for name in header] for row in rows])
+    return header, [[row[name] for name in header] for row in rows]
 
 
-def _fields(result: Result) -> Iterator[str]:
+def field_lines(result: Result) -> Iterator[str]:
     """As on the finest level that has reported."""
     fields = next((level.fields for level in reversed(result.levels) if level.fields), {})
     for name, facts in fields.items():
@@ -78,60 +70,3 @@ def _fields(result: Result) -> Iterator[str]:
         ]
         if shown:
             yield printable(f"{name}: {', '.join(shown)}")
-
-
-def _estimates(result: Result) -> Iterator[list[str]]:
-    for name, estimate in result.items():
-        shape = np.shape(estimate.mean)
-        size = math.prod(shape)
-        # A function is shown over its whole range.
-        stride = 1 if estimate.at is None else -(-size // MOST_COMPONENTS)
-        shown = range(0, size, stride)[:MOST_COMPONENTS]
-        for flat in shown:
-            mean, *figures = (float(np.ravel(getattr(estimate, key))[flat]) for key in _COLUMNS)
-            rmse, error = figures[:2]
-            yield [
-                component_name(name, estimate, flat),
-                with_error(mean, error if math.isnan(rmse) else rmse),
-                *(number(value, 2) for value in figures),
-            ]
-        if len(shown) < size:
-            yield [f"({size - len(shown):,} more in --json)", *[""] * len(_COLUMNS)]
-
-
-def component_name(name: str, estimate: Estimate, flat: int) -> str:
-    index = [int(i) for i in np.unravel_index(flat, np.shape(estimate.mean))]
-    place = ""
-    if estimate.at is not None:
-        points = np.ravel(estimate.at)
-        place = f"({points[index.pop() if np.ndim(estimate.at) else 0]:.{_digits(points)}g})"
-    return printable(name) + (str(index) if index else "") + place
-
-
-def _digits(points: np.ndarray) -> int:
-    """Enough to tell the points apart."""
-    if len(points := np.unique(points)) < 2:
-        return 12
-    return max(math.ceil(math.log10(abs(points).max()) - math.log10(np.diff(points).min())) + 2, 5)
-
-
-def _verdict(result: Result) -> str:
-    time = f"{duration(result.wall_seconds)} ({duration(result.core_seconds)} of core time)"
-    gamma = f"; gamma = {result.gamma:.2g}" if math.isfinite(result.gamma) else ""
-    match result.state:
-        case "running":
-            return f"Running, for {time} at its last checkpoint."
-        case "stopped" | "failed" | "killed":
-            return f"{result.state.capitalize()} after {time}. Run it again to resume."
-    goals = [
-        f"{kind}s" if isinstance(value, dict) else f"{kind} of {value:g}"
-        for kind, value in (
-            ("tolerance", result.tolerance),
-            ("relative tolerance", result.relative_tolerance),
-        )
-        if value
-    ]
-    if not goals:
-        return f"Finished its samples in {time}{gamma}."
-    verdict = "Converged" if result.converged else "Did not converge"
-    return f"{verdict} to the {' or '.join(goals)} in {time}{gamma}."

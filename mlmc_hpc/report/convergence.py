@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from mlmc_hpc.report.closing import component_name, warning_lines
-from mlmc_hpc.report.text import duration, number, printable, table, with_error
 from mlmc_hpc.runs.convergence import Complexity
+from mlmc_hpc.runs.display import component_name, warning_lines
 from mlmc_hpc.runs.result import LevelResult, Result
+from mlmc_hpc.runs.text import duration, number, printable, table, with_error
 
 MOST_TABLES = 4  # of one quantity
 _HEADER = (

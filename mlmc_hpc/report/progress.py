@@ -7,8 +7,8 @@ from typing import TextIO
 
 import numpy as np
 
-from mlmc_hpc.report.text import duration, number, printable, with_error
 from mlmc_hpc.runs.result import LevelResult, Result
+from mlmc_hpc.runs.text import duration, number, printable, with_error
 
 
 class LogProgress:

@@ -10,17 +10,19 @@ from mlmc_hpc.estimators.base import Budget
 from mlmc_hpc.estimators.ledger import Ledger
 from mlmc_hpc.mcmc.ledger import ChainLedger
 from mlmc_hpc.parallel.coordinator import Ending
+from mlmc_hpc.parallel.groups import Group
 from mlmc_hpc.parallel.tasks import Journey, Task
 from mlmc_hpc.runs.checkpoints import Checkpoints
 from mlmc_hpc.runs.choices import require_known_names
 from mlmc_hpc.runs.job import Job
 from mlmc_hpc.runs.result import Result, State
 from mlmc_hpc.runs.resume import require_same_sample
-from mlmc_hpc.runs.solutions import write_solutions
+from mlmc_hpc.runs.solutions import solutions, write_solutions
 from mlmc_hpc.runs.summary import Circumstances, summarise
 from mlmc_hpc.runs.verdict import Verdict
 from mlmc_hpc.statistics.tally import Segment, Tally
 from mlmc_hpc.statistics.terms import name_of
+from mlmc_hpc.store.timeline import Recorder
 
 # Called many times a second with a function that gives the result so far, at some cost.
 Watcher = Callable[[Callable[[], Result]], None]
@@ -44,6 +46,9 @@ class Campaign:
         self._so_far, self._ranks, self._watcher = so_far, ranks, watcher
         self._began = 0.0  # when the first work is handed out
         self._final: Result | None = None
+        self._recorder = (
+            Recorder(checkpoints.timeline, ranks, so_far.wall_seconds) if checkpoints else None
+        )
 
     def result(self) -> Result:
         return self._summarise("running") if self._final is None else self._final
@@ -101,9 +106,14 @@ class Campaign:
         ledger = self._ledger
         return Journey(task, ledger.legs(*task)) if isinstance(ledger, ChainLedger) else task
 
+    def note(self, group: Group, term: int, change: int) -> None:
+        if self._recorder:
+            now = self._so_far.wall_seconds + (time.monotonic() - self._began)
+            self._recorder.note(group.ranks, term, change, now)
+
     def tick(self) -> None:
         if self._checkpoints and self._checkpoints.due() and self._ledger.confirmed:
-            self._checkpoints.save(self._ledger, self.result())
+            self._save()
         self._watcher(self.result)
 
     def conclude(self, ending: Ending) -> None:
@@ -111,11 +121,19 @@ class Campaign:
         self._final = self._summarise(state)
         # Until the model is confirmed, new samples must not mix with those in the file.
         if self._checkpoints and self._ledger.confirmed:
-            self._checkpoints.save(self._ledger, self.result())
+            self._save()
             if state == "finished" and self._ledger.reader.fields and not self._so_far.files:
-                files = write_solutions(self._ledger, self._checkpoints.path)
+                found = self._checkpoints.solutions = solutions(self._ledger)
+                files = write_solutions(self._ledger, found, self._checkpoints.path)
                 self._so_far = replace(self._so_far, files=files)
                 self.conclude(ending)
+
+    def _save(self) -> None:
+        assert self._checkpoints
+        assert self._recorder
+        result = self.result()
+        self._recorder.until(result.wall_seconds)
+        self._checkpoints.save(self._ledger, result)
 
     def _enforce_allowance(self, latest: Segment | None = None) -> None:
         allowed, tallies = self._job.settings.run.max_failures, self._ledger.tallies

@@ -12,9 +12,10 @@ from mlmc_hpc.mcmc.ledger import ChainLedger
 from mlmc_hpc.parallel.sampler import Recipe
 from mlmc_hpc.runs.choices import identity_of
 from mlmc_hpc.runs.job import Job
-from mlmc_hpc.runs.result import Result, to_json
+from mlmc_hpc.runs.result import Result, Solution, to_json
 from mlmc_hpc.store import runfile
 from mlmc_hpc.store.lock import RunLock
+from mlmc_hpc.store.timeline import Timeline
 
 SHORTEST_INTERVAL, LONGEST_INTERVAL = 2, 120  # seconds
 LARGEST_SHARE = 0.01  # of the time, unless the interval is set
@@ -47,6 +48,9 @@ class Checkpoints:
         )
         self._record.frames = dict(recipe.requests.frames)
         self._next = 0.0
+        earlier = runfile.read_timeline(self.path) if self.path.exists() else None
+        self.timeline = self._record.timeline = earlier or Timeline()
+        self.solutions: dict[str, Solution] = {}  # once the run has finished
 
     def due(self) -> bool:
         return time.monotonic() >= self._next
@@ -57,6 +61,7 @@ class Checkpoints:
         record.layout, record.tallies = ledger.layout, ledger.tallies
         record.telescope, record.result = ledger.telescope, to_json(result)
         record.ensembles = ledger.ensembles if isinstance(ledger, ChainLedger) else {}
+        record.solutions = dict(self.solutions)
         self._lock.confirm()
         try:
             runfile.write(self.path, record)

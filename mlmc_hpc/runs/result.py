@@ -11,6 +11,7 @@ import numpy as np
 
 from mlmc_hpc.errors import InputError
 from mlmc_hpc.model import Facts
+from mlmc_hpc.runs import display
 from mlmc_hpc.statistics.layout import Layout
 
 # A float for a scalar quantity, otherwise an array of the quantity's shape.
@@ -139,6 +140,12 @@ class Result(Mapping[str, Estimate]):
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(posterior=self.draws)
         return arviz.from_dict({"posterior": self.draws})
+
+    def __repr__(self) -> str:
+        return display.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self)
 
     def __getitem__(self, name: str) -> Estimate:
         return self.quantities[name]

@@ -19,9 +19,9 @@ def solutions(ledger: Ledger) -> dict[str, Solution]:
     }
 
 
-def write_solutions(ledger: Ledger, run_file: Path) -> tuple[str, ...]:
+def write_solutions(ledger: Ledger, found: dict[str, Solution], run_file: Path) -> tuple[str, ...]:
     """One file for each field, with its statistics. Returns their paths."""
-    found, paths = solutions(ledger), []
+    paths = []
     for number, name in enumerate(ledger.reader.requests.solutions):
         path = run_file.with_name(f"{run_file.stem}{f'-{number + 1}' if number else ''}.vtu")
         if path == run_file:

@@ -5,22 +5,28 @@ from dataclasses import replace
 from pathlib import Path
 
 from mlmc_hpc.runs.inference import draws_of, finest, laplace_of
-from mlmc_hpc.runs.result import Result, from_json
+from mlmc_hpc.runs.result import Result, Solution, from_json
 from mlmc_hpc.store import runfile
 from mlmc_hpc.store.lock import RunLock
 
 
 def load(path: str | os.PathLike[str]) -> Result:
     """The result in a run file, also while its job is running. No model's code is run."""
+    return open_run(Path(path))[0]
+
+
+def open_run(path: Path) -> tuple[Result, runfile.RunRecord]:
+    """Both are of the same checkpoint."""
     # The lock is looked at first, or a job that ends in between would seem to have been killed.
-    alive = RunLock(Path(path)).seems_held()
-    record = runfile.read(Path(path))
-    result = from_json(record.result)
+    alive = RunLock(path).seems_held()
+    record = runfile.read(path)
+    fields = {name: Solution(*each) for name, each in record.solutions.items()}
+    result = replace(from_json(record.result), solutions=fields)
     if result.state == "running" and not alive:
         result = replace(result, state="killed")
     top = record.telescope and finest(record.ensembles, record.telescope.weights)
     if top and record.layout:
-        return replace(
+        result = replace(
             result, draws=draws_of(top, record.layout), laplace=laplace_of(top, record.layout)
         )
-    return result
+    return result, record

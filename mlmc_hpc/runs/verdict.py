@@ -124,6 +124,8 @@ class Verdict:
         # Antithetic samples of a nearly linear output hardly vary, whatever the coupling.
         loose = [] if self.keys.antithetic else list(diagnosis.loose_pairs(moments, layout))
         yield from loose
+        if self.hierarchy.levels is None:
+            yield from diagnosis.ignored_levels(moments, layout)
         yield from diagnosis.heavy_tails(
             {term: moments[term] for term in evidence.telescope.weights if term in moments}, layout
         )

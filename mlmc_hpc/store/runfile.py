@@ -6,9 +6,9 @@ always opens, HDF5's file locking never comes into play, and a reader never bloc
 
 import contextlib
 import io
-import json
 import os
 import shutil
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
@@ -25,10 +25,11 @@ from mlmc_hpc.statistics.ranges import Ranges
 from mlmc_hpc.statistics.replicates import Replicates, Sums, Weighted
 from mlmc_hpc.statistics.tally import Tally, Timing, Witness
 from mlmc_hpc.statistics.terms import Telescope
-from mlmc_hpc.store import trees
+from mlmc_hpc.store import pictures
+from mlmc_hpc.store.datasets import get_json, get_tree, put, put_json, put_tree
+from mlmc_hpc.store.timeline import Timeline
 
 FORMAT, FORMAT_VERSION = "mlmc_hpc run", 2
-_LARGEST_CHUNK = 2**26  # bytes
 _DOCUMENTS = ("study", "identity", "model", "software", "result")
 
 
@@ -45,6 +46,8 @@ class RunRecord:
     telescope: Telescope | None = None
     frames: dict[str, Frame] = field(default_factory=dict)
     ensembles: dict[int, Ensemble] = field(default_factory=dict)  # by term
+    solutions: dict[str, pictures.Field] = field(default_factory=dict)
+    timeline: Timeline | None = None
 
 
 def write(path: Path, record: RunRecord) -> None:
@@ -67,12 +70,23 @@ def write(path: Path, record: RunRecord) -> None:
 
 
 def read(path: Path) -> RunRecord:
+    with _opened(path) as file:
+        return _read_record(file)
+
+
+def read_timeline(path: Path) -> Timeline | None:
+    with _opened(path) as file:
+        return pictures.get_timeline(file)
+
+
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[h5py.File]:
     try:
         with path.open("rb") as stream:
             try:
                 with h5py.File(stream, "r") as file:
                     _check_format(path, file)
-                    return _read_record(file)
+                    yield file
             except InputError:
                 raise
             except Exception as error:  # HDF5 reports damage as any of several errors
@@ -100,45 +114,49 @@ def _write_record(file: h5py.File, record: RunRecord) -> None:
     file.attrs["format_version"] = FORMAT_VERSION
     file.attrs["revision"] = np.bytes_(record.revision)
     for name in _DOCUMENTS:
-        _put_json(file, name, getattr(record, name))
-    _put_json(file, "quantities", record.layout and record.layout.shapes)
-    _put_json(file, "telescope", record.telescope and asdict(record.telescope))
-    _put_json(file, "frames", {name: frame._asdict() for name, frame in record.frames.items()})
+        put_json(file, name, getattr(record, name))
+    put_json(file, "quantities", record.layout and record.layout.shapes)
+    put_json(file, "telescope", record.telescope and asdict(record.telescope))
+    put_json(file, "frames", {name: frame._asdict() for name, frame in record.frames.items()})
+    pictures.put_solutions(file, record.solutions)
+    pictures.put_timeline(file, record.timeline)
     levels, alone = file.create_group("levels"), file.create_group("alone")
     for term, tally in record.tallies.items():
         level = (alone if term < 0 else levels).create_group(str(abs(term)))
         level.attrs.update(target=tally.target, ranks=tally.ranks, **asdict(tally.timing))
-        _put(level, "done", np.array(list(tally.done), np.int64).reshape(-1, 2))
+        put(level, "done", np.array(list(tally.done), np.int64).reshape(-1, 2))
         _put_statistics(level, tally.moments, tally.sums)
         for rung, statistics in tally.ahead.items():
             _put_statistics(level.create_group(f"ahead/{rung}"), *statistics)
         if tally.failures:
-            _put_json(level, "failures", sorted(tally.failures.items()))
+            put_json(level, "failures", sorted(tally.failures.items()))
         if tally.facts:
-            _put_json(level, "fields", tally.facts)
+            put_json(level, "fields", tally.facts)
         if tally.witness is not None:
-            _put(level, "witness", tally.witness.values).attrs["index"] = tally.witness.index
+            put(level, "witness", tally.witness.values).attrs["index"] = tally.witness.index
         if term in record.ensembles:
-            _put_tree(level.create_group("chains"), record.ensembles[term])
+            put_tree(level.create_group("chains"), record.ensembles[term])
 
 
 def _read_record(file: h5py.File) -> RunRecord:
-    shapes, telescope = _get_json(file, "quantities"), _get_json(file, "telescope")
+    shapes, telescope = get_json(file, "quantities"), get_json(file, "telescope")
     terms = {
         sign * number: file[f"{group}/{number}"]
         for group, sign in (("levels", 1), ("alone", -1))
         for number in sorted(map(int, file[group]))
     }
     return RunRecord(
-        **{name: _get_json(file, name) for name in _DOCUMENTS},
+        **{name: get_json(file, name) for name in _DOCUMENTS},
         revision=file.attrs["revision"].decode(),
         layout=shapes and Layout({name: tuple(shape) for name, shape in shapes.items()}),
         tallies={term: _read_tally(level) for term, level in terms.items()},
         ensembles={
-            t: _get_tree(e["chains"], Ensemble) for t, e in terms.items() if "chains" in list(e)
+            t: get_tree(e["chains"], Ensemble) for t, e in terms.items() if "chains" in list(e)
         },
         telescope=telescope and Telescope(**telescope),
-        frames={name: Frame(**frame) for name, frame in _get_json(file, "frames").items()},
+        frames={name: Frame(**frame) for name, frame in get_json(file, "frames").items()},
+        solutions=pictures.get_solutions(file),
+        timeline=pictures.get_timeline(file),
     )
 
 
@@ -153,35 +171,27 @@ def _read_tally(level: h5py.Group) -> Tally:
         moments=moments,
         sums=sums,
         ahead={int(rung): _get_statistics(level["ahead"][rung]) for rung in rungs},
-        failures=dict(_get_json(level, "failures")) if "failures" in members else {},
+        failures=dict(get_json(level, "failures")) if "failures" in members else {},
         timing=Timing(**{each.name: level.attrs[each.name].item() for each in fields(Timing)}),
         ranks=int(level.attrs["ranks"]),
         witness=_get_witness(level["witness"]) if "witness" in members else None,
-        facts=_get_json(level, "fields") if "fields" in members else {},
+        facts=get_json(level, "fields") if "fields" in members else {},
     )
-
-
-def _put(group: h5py.Group, name: str, array: np.ndarray) -> h5py.Dataset:
-    shape = (
-        array.shape if array.nbytes < _LARGEST_CHUNK or array.ndim == 1 else (1, *array.shape[1:])
-    )
-    chunks = {"chunks": shape, "fletcher32": True} if array.size else {}
-    return group.create_dataset(name, data=array, **chunks)
 
 
 def _put_statistics(group: h5py.Group, moments: Moments, sums: Sums) -> None:
-    _put(group, "moments", moments.table).attrs["count"] = moments.count
+    put(group, "moments", moments.table).attrs["count"] = moments.count
     if sums:
         # Numbered, since a user's name may be anything.
-        _put_json(group, "channels", list(sums))
+        put_json(group, "channels", list(sums))
     for number, replicates in enumerate(sums.values()):
         for name, array in vars(replicates).items():
-            _put(group, f"sums/{number}/{name}", np.atleast_1d(array))
+            put(group, f"sums/{number}/{name}", np.atleast_1d(array))
 
 
 def _get_statistics(group: h5py.Group) -> tuple[Moments, Sums]:
     sums = Sums()
-    for number, key in enumerate(_get_json(group, "channels") if "channels" in list(group) else []):
+    for number, key in enumerate(get_json(group, "channels") if "channels" in list(group) else []):
         arrays = {
             name: group[f"sums/{number}/{name}"][()] for name in list(group[f"sums/{number}"])
         }
@@ -194,23 +204,3 @@ def _get_statistics(group: h5py.Group) -> tuple[Moments, Sums]:
 
 def _get_witness(dataset: h5py.Dataset) -> Witness:
     return Witness(int(dataset.attrs["index"]), dataset[()])
-
-
-def _put_tree(group: h5py.Group, value: object) -> None:
-    arrays: list[np.ndarray] = []
-    _put_json(group, "tree", trees.flatten(value, arrays))
-    for number, array in enumerate(arrays):
-        _put(group, str(number), array)
-
-
-def _get_tree(group: h5py.Group, kind: type) -> Any:
-    arrays = [group[str(number)][()] for number in range(len(list(group)) - 1)]
-    return trees.restore(kind, _get_json(group, "tree"), arrays)
-
-
-def _put_json(group: h5py.Group, name: str, value: object) -> None:
-    _put(group, name, np.array([json.dumps(value).encode()]))
-
-
-def _get_json(group: h5py.Group, name: str) -> Any:
-    return json.loads(group[name][0])

@@ -105,7 +105,7 @@ def test_no_value_of_any_key_gives_anything_but_a_message(changes):
 
 
 def test_the_reference_lists_every_key():
-    pages = ("study-file", "estimators", "fields", "sites", "tables", "models")
+    pages = ("study-file", "estimators", "fields", "sites", "tables", "models", "inference")
     reference = "".join((ROOT / f"docs/{page}.md").read_text() for page in pages)
     assert [
         key for key in all_keys(Study) if not re.search(rf"`\[?{key.split('.')[-1]}\b", reference)
@@ -144,8 +144,15 @@ def test_a_file_that_is_no_study_is_named(tmp_path, content, message):
 
 @pytest.mark.parametrize(
     "path",
-    sorted({*(ROOT / "drivers").glob("*.toml")} - {ROOT / "drivers/huidong.toml"}),
-    ids=lambda p: p.name,
+    [
+        pytest.param(
+            path,
+            id=path.name,
+            marks=[pytest.mark.firedrake] * ("Firedrake environment" in path.read_text()),
+        )
+        for path in sorted((ROOT / "drivers").glob("*.toml"))
+        if path.name != "huidong.toml"  # its wells are not shipped
+    ],
 )
 def test_every_shipped_study_with_its_data_is_valid(path):
     assert build_job(read_study(path), path.parent).model.work(1) > 0

@@ -1,7 +1,10 @@
-"""Numbers and tables as text."""
+"""Numbers and tables as text and as HTML."""
 
+import html
 import math
 from collections.abc import Sequence
+
+Table = tuple[list[str], list[list[str]]]  # a header and rows
 
 
 def number(value: float, digits: int = 3) -> str:
@@ -42,3 +45,14 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
         "  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]).rstrip()
         for first, *rest in lines
     )
+
+
+def tag(name: str, text: str) -> str:
+    """An element that shows the text, whatever is in it."""
+    return f"<{name}>{html.escape(text)}</{name}>"
+
+
+def html_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    head = "".join(tag("th", cell) for cell in header)
+    body = "".join(f"<tr>{''.join(tag('td', cell) for cell in row)}</tr>" for row in rows)
+    return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"

@@ -1,0 +1,150 @@
+"""What a report holds, in order."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import islice
+
+import numpy as np
+
+from mlmc_hpc.errors import InputError, suggestion
+from mlmc_hpc.report.chains import chain_rows, laplace_lines
+from mlmc_hpc.report.closing import field_lines, level_table
+from mlmc_hpc.report.figures import activity, cost, distributions, fields, levels, mixing
+from mlmc_hpc.report.figures.plot import Component, Plot
+from mlmc_hpc.runs.display import component_name, estimate_table
+from mlmc_hpc.runs.result import Result
+from mlmc_hpc.runs.text import Table, printable
+from mlmc_hpc.statistics.terms import name_of
+from mlmc_hpc.store.runfile import RunRecord
+
+MOST_QUANTITIES = 6  # in one section, unless they are asked for by name
+MOST_FAILURES = 3
+_SMOOTHED = ("distribution", "density", "quantile")
+
+
+@dataclass
+class Section:
+    title: str
+    plots: list[Plot] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    table: Table | None = None
+    sheet: str = ""  # the name of the table in full
+
+
+class Contents:
+    """Figures are of the `chosen` quantities, or else of the first few."""
+
+    def __init__(self, result: Result, record: RunRecord, chosen: Sequence[str] = ()) -> None:
+        for name in chosen:
+            if result.quantities and name not in result:
+                hint = suggestion(name, result) or f"it has {', '.join(map(repr, result)):.300}"
+                raise InputError(f"--quantity: the run has no {name!r}; {hint}")
+        self._result, self._record, self._chosen = result, record, list(dict.fromkeys(chosen))
+        self._statistics = record.study.get("statistics", {})
+
+    def __iter__(self) -> Iterator[Section]:
+        result = self._result
+        if result.quantities:
+            yield Section(
+                "Estimates", table=estimate_table(result, "in the CSV"), sheet="estimates"
+            )
+        else:
+            yield Section("Estimates", notes=["There are too few samples for an estimate so far."])
+        if result.levels or result.probes:
+            yield self._levels()
+        if result.quantities:
+            yield self._saving()
+            yield self._distributions()
+        if self._record.model["meshes"]:
+            yield self._fields()
+        if result.chains:
+            yield self._chains()
+        yield self._timeline()
+
+    def _levels(self) -> Section:
+        result = self._result
+        section = Section("Levels", [], list(field_lines(result)), level_table(result), "levels")
+        if result.quantities:
+            name = next(iter(result))
+            first = component_name(name, result[name], 0)
+            section.notes.insert(0, f"Y is {first}, less its coarse partner if it has one.")
+            section.plots = [levels.moments(result, each) for each in self._components(section)]
+        failures = (
+            f"Sample {index} of {name_of(term)} failed: {printable(cause)}"
+            for term, tally in self._record.tallies.items()
+            for index, cause in tally.failures.items()
+        )
+        section.notes += islice(failures, MOST_FAILURES)
+        if any(each.samples for each in result.levels):
+            section.plots.append(levels.effort(result))
+        return section
+
+    def _saving(self) -> Section:
+        section, study = Section("Cost against plain Monte Carlo"), self._record.study
+        if "observations" in study:
+            section.notes.append("Plain Monte Carlo does not sample a posterior.")
+            return section
+        antithetic = study["estimator"].get("antithetic", False)
+        for each in self._components(section):
+            section.plots += cost.against_monte_carlo(self._result, each, antithetic)
+        if not section.plots:
+            section.notes.append("This needs a variance on every level, and an output that varies.")
+        return section
+
+    def _distributions(self) -> Section:
+        result, section = self._result, Section("Distributions")
+        curves = [name for name in result if np.size(result[name].at) > 1]
+        for name in self._some(curves, section):
+            section.plots.append(distributions.curve(result, name, self._statistics[name]))
+        if not curves:
+            section.notes.append(
+                'The run has none. A [statistics] entry of the kind "density" or "distribution" '
+                "asks for one."
+            )
+        return section
+
+    def _fields(self) -> Section:
+        result, section = self._result, Section("Fields")
+        for name in self._some(list(result.solutions), section):
+            keys = self._statistics.get(name, {"kind": "mean", "of": name})
+            kind = f"central moment {keys['order']}" if "order" in keys else keys["kind"]
+            section.plots.append(fields.picture(result, name, f"the {kind} of {keys['of']}"))
+        if not result.solutions and result.state == "finished":
+            section.notes.append("This file does not hold them. Run the study again to add them.")
+        elif not result.solutions:
+            section.notes.append("Fields are stored when the run finishes.")
+        return section
+
+    def _chains(self) -> Section:
+        result, rows = self._result, chain_rows(self._result)
+        table = list(rows[0]), [list(row.values()) for row in rows]
+        section = Section("Chains", [], list(laplace_lines(result)), table, "chains")
+        drawn = [name for name in result if name in result.draws and result.draws[name].size]
+        for name in self._some(drawn, section):
+            section.plots.append(mixing.traces(result, Component.least_sure(result, name)))
+        if len(result.chains) > 1:
+            section.plots.append(mixing.by_level(result))
+        if result.laplace and len(result.laplace.variances):
+            section.plots.append(mixing.spectrum(result.laplace))
+        return section
+
+    def _timeline(self) -> Section:
+        if (timeline := self._record.timeline) and timeline.busy:
+            return Section("Timeline", [activity.activity(timeline)])
+        return Section("Timeline", notes=["This file holds no record of the ranks' work."])
+
+    def _components(self, section: Section) -> list[Component]:
+        kinds = {name: self._statistics.get(name, {}).get("kind", "") for name in self._result}
+        # The terms of a smoothed histogram say little of the levels.
+        names = [name for name in kinds if self._chosen or kinds[name] not in _SMOOTHED]
+        return [Component.least_sure(self._result, name) for name in self._some(names, section)]
+
+    def _some(self, names: list[str], section: Section) -> list[str]:
+        if self._chosen:
+            return [name for name in self._chosen if name in names]
+        if len(names) > MOST_QUANTITIES:
+            section.notes.append(
+                f"Figures show {MOST_QUANTITIES} of {len(names):,} quantities; --quantity "
+                "chooses others."
+            )
+        return names[:MOST_QUANTITIES]

@@ -1,0 +1,52 @@
+"""A run's cost against that of plain Monte Carlo."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from matplotlib.ticker import NullFormatter
+
+from mlmc_hpc.report.figures.plot import Component, Plot, label, panels, positive
+from mlmc_hpc.report.saving import Comparison
+from mlmc_hpc.runs.result import Result
+
+_RANGE = 30  # of errors, from the run's own upwards
+
+
+def against_monte_carlo(result: Result, component: Component, antithetic: bool) -> Iterator[Plot]:
+    """Nothing, while a level has no variance yet."""
+    estimate = result[component.name]
+    bias, noise = component.of(estimate.bias), component.of(estimate.std_error)
+    means, variances, spreads = (
+        component.by_level(result, key) for key in ("mean", "variance", "fine_variance")
+    )
+    costs = positive([each.cost for each in result.levels])
+    if not (
+        np.isfinite([means, variances, spreads, costs]).all() and noise > 0 and spreads[-1] > 0
+    ):
+        return
+    costs /= costs[0]
+    comparison = Comparison(means, variances, spreads, costs, np.nan_to_num(bias))
+    errors = np.hypot(noise, comparison.bias) * np.geomspace(1, _RANGE, 120)
+    curves = np.array(comparison.costs_at(errors))
+    best, (plain, multilevel) = curves[0, 0], positive(np.where(curves >= 1, curves, np.nan))
+    spent = costs @ [each.samples for each in result.levels]
+    baseline = "antithetic Monte Carlo" if antithetic else "Monte Carlo"
+
+    figure, (axes,) = panels(height=2.8)
+    axes.loglog(errors, plain, label=baseline)
+    if len(costs) > 1:
+        axes.loglog(errors, multilevel, "--", label="MLMC")
+    axes.loglog(errors[0], spent, "ko", label=f"this run ({result.method})")
+    error = "standard error" if np.isnan(bias) else "rmse"
+    axes.set_xlabel(f"{error} of {label(component.title)}")
+    axes.set_ylabel(f"cost, in samples of level {result.levels[0].level}")
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.legend()
+    same = comparison.plain_work()[-1] / noise**2
+    caption = (
+        f"{component.title}: for the same {error}, {baseline} would cost {same / spent:.3g} times "
+        f"as much as this estimate on its finest level, and {best / spent:.3g} times on the level "
+        "that suits it best. The curves take that level for each error, and are predicted from "
+        "this run's means, variances and costs."
+    )
+    yield Plot(f"saving-{component.name}", caption, figure)

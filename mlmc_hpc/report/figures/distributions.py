@@ -1,0 +1,55 @@
+"""Statistics that are functions: distributions, densities, quantiles and exceedances."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mlmc_hpc.report.figures.plot import Plot, label, panels
+from mlmc_hpc.runs.result import Result
+from mlmc_hpc.runs.text import printable
+
+MOST_CURVES = 6  # of a quantity that is an array
+_FEW_POINTS = 12  # are not joined into a curve
+_RANGES = {
+    "distribution": (0, 1),
+    "density": (0, np.inf),
+    "exceedance": (0, 1),
+    "quantile": (-np.inf, np.inf),
+}
+_ORDINATES = {
+    "distribution": "cumulative probability",
+    "density": "probability density",
+    "exceedance": "probability of exceeding",
+}
+
+
+def curve(result: Result, name: str, keys: Mapping[str, Any]) -> Plot:
+    """`keys` are those of the statistic in the study."""
+    estimate, kind, subject = result[name], keys["kind"], label(keys["of"])
+    order = np.argsort(at := np.ravel(estimate.at))
+    means, bounds = (
+        np.reshape(each, (-1, len(at)))[:, order] for each in (estimate.mean, estimate.error_bound)
+    )
+    figure, (axes,) = panels(height=2.8)
+    for index, mean in enumerate(means[:MOST_CURVES]):
+        look = {"color": f"C{index}", "label": f"component {index}"}
+        band = np.clip([mean - bounds[index], mean + bounds[index]], *_RANGES[kind])
+        if len(at) <= _FEW_POINTS:
+            axes.errorbar(at[order], mean, abs(band - mean), fmt="o", capsize=3, **look)
+        else:
+            axes.plot(at[order], mean, **look)
+            axes.fill_between(at[order], *band, color=look["color"], alpha=0.3, linewidth=0)
+    if len(means) > 1:
+        axes.legend()
+    if kind == "quantile":
+        axes.set(xlabel="probability", ylabel=subject)
+    else:
+        axes.set(xlabel=subject, ylabel=_ORDINATES[kind])
+    caption = (
+        f"{printable(name)}: the {kind} of {printable(keys['of'])}, with its "
+        f"{100 * result.confidence:g}% error bound at each point."
+    )
+    if len(means) > MOST_CURVES:
+        caption += f" These are the first {MOST_CURVES} of {len(means):,} components."
+    return Plot(f"distribution-{name}", caption, figure)

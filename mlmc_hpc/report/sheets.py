@@ -1,0 +1,73 @@
+"""A result's tables in full, as CSV."""
+
+import csv
+import io
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from mlmc_hpc.runs.result import ChainResult, Estimate, LevelResult, Result
+from mlmc_hpc.runs.text import printable
+
+Row = dict[str, Any]
+_FORMULA = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
+
+
+def sheets(result: Result) -> dict[str, bytes]:
+    """By name, those that have rows. The byte-order mark tells Excel that they are UTF-8."""
+    levels = [(each, False) for each in result.levels] + [(each, True) for each in result.probes]
+    tables = {
+        "estimates": [row for name in result for row in _estimate_rows(name, result[name])],
+        "levels": [row for each, probe in levels for row in _rows(each, result, probe=probe)],
+        "chains": [row for each in result.chains for row in _rows(each, result)],
+    }
+    return {name: _csv(rows).encode("utf-8-sig") for name, rows in tables.items() if rows}
+
+
+def _estimate_rows(name: str, estimate: Estimate) -> Iterator[Row]:
+    columns = {key: np.ravel(value) for key, value in vars(estimate).items() if key != "at"}
+    for flat, place in enumerate(_places(name, estimate.mean, estimate.at)):
+        yield place | {key: column[flat] for key, column in columns.items()}
+
+
+def _rows(part: LevelResult | ChainResult, result: Result, **more: bool) -> Iterator[Row]:
+    """One for each component, or a single one while there are no figures."""
+    values = {each.name: getattr(part, each.name) for each in fields(part) if each.name != "fields"}
+    tables = {key: each for key, each in values.items() if isinstance(each, dict)}
+    common = {key: each for key, each in values.items() if key not in tables} | more
+    first = next(iter(tables.values()))
+    if not first:
+        yield common
+    for name, value in first.items():
+        columns = {key: np.ravel(each[name]) for key, each in tables.items() if name in each}
+        at = result[name].at if name in result else None
+        for flat, place in enumerate(_places(name, value, at)):
+            yield common | place | {key: column[flat] for key, column in columns.items()}
+
+
+def _places(name: str, value: Any, at: Any) -> Iterator[Row]:
+    """A statistic's points are its last axis."""
+    for index in np.ndindex(np.shape(value)):
+        component, point = (index[:-1], at[index[-1]]) if np.ndim(at) else (index, at)
+        yield {"quantity": name, "component": str(list(component) or ""), "at": point}
+
+
+def _csv(rows: Sequence[Row]) -> str:
+    stream = io.StringIO()
+    header = list(dict.fromkeys(key for row in rows for key in row))
+    # With text in quotes, a spreadsheet that splits at semicolons does not start a cell inside it.
+    writer = csv.writer(stream, quoting=csv.QUOTE_NONNUMERIC)
+    writer.writerows([header, *([_cell(row.get(key)) for key in header] for row in rows)])
+    return stream.getvalue()
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, str):
+        text = printable(value)
+        return "'" + text if text.lstrip().startswith(_FORMULA) else text
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    return value

@@ -1,0 +1,106 @@
+"""A result's estimates, verdict and warnings, as text and as HTML."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mlmc_hpc.runs.text import (
+    Table,
+    duration,
+    html_table,
+    number,
+    printable,
+    table,
+    tag,
+    with_error,
+)
+
+if TYPE_CHECKING:
+    from mlmc_hpc.runs.result import Estimate, Result
+
+MOST_COMPONENTS = 20  # shown of one quantity
+_COLUMNS = ("mean", "rmse", "std_error", "bias", "error_bound", "alpha", "beta")
+
+
+def as_text(result: Result) -> str:
+    parts = [table(*estimate_table(result))] if result.quantities else []
+    return "\n".join([*parts, verdict(result), *warning_lines(result)])
+
+
+def as_html(result: Result) -> str:
+    parts = [html_table(*estimate_table(result))] if result.quantities else []
+    lines = [verdict(result), *warning_lines(result)]
+    # The classes keep a notebook from reading dollar signs as mathematics.
+    body = "".join([*parts, *(tag("p", line) for line in lines)])
+    return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+
+
+def warning_lines(result: Result) -> list[str]:
+    return [f"warning: {printable(text)}" for text in result.warnings]
+
+
+def estimate_table(result: Result, rest: str = "not shown") -> Table:
+    bound = f"{100 * result.confidence:g}% bound"
+    header = ["quantity", "mean", "rmse", "std error", "bias", bound, "alpha", "beta"]
+    return header, list(_estimates(result, rest))
+
+
+def _estimates(result: Result, rest: str) -> Iterator[list[str]]:
+    for name, estimate in result.items():
+        shape = np.shape(estimate.mean)
+        size = math.prod(shape)
+        # A function is shown over its whole range.
+        stride = 1 if estimate.at is None else -(-size // MOST_COMPONENTS)
+        shown = range(0, size, stride)[:MOST_COMPONENTS]
+        for flat in shown:
+            mean, *figures = (float(np.ravel(getattr(estimate, key))[flat]) for key in _COLUMNS)
+            rmse, error = figures[:2]
+            yield [
+                component_name(name, estimate, flat),
+                with_error(mean, error if math.isnan(rmse) else rmse),
+                *(number(value, 2) for value in figures),
+            ]
+        if len(shown) < size:
+            yield [f"({size - len(shown):,} more {rest})", *[""] * len(_COLUMNS)]
+
+
+def component_name(name: str, estimate: Estimate, flat: int) -> str:
+    index = [int(i) for i in np.unravel_index(flat, np.shape(estimate.mean))]
+    place = ""
+    if estimate.at is not None:
+        points = np.ravel(estimate.at)
+        place = f"({points[index.pop() if np.ndim(estimate.at) else 0]:.{_digits(points)}g})"
+    return printable(name) + (str(index) if index else "") + place
+
+
+def _digits(points: np.ndarray) -> int:
+    """Enough to tell the points apart."""
+    if len(points := np.unique(points)) < 2:
+        return 12
+    return max(math.ceil(math.log10(abs(points).max()) - math.log10(np.diff(points).min())) + 2, 5)
+
+
+def verdict(result: Result) -> str:
+    time = f"{duration(result.wall_seconds)} ({duration(result.core_seconds)} of core time)"
+    gamma = f"; gamma = {result.gamma:.2g}" if math.isfinite(result.gamma) else ""
+    match result.state:
+        case "running":
+            return f"Running, for {time} at its last checkpoint."
+        case "stopped" | "failed" | "killed":
+            return f"{result.state.capitalize()} after {time}. Run it again to resume."
+    goals = [
+        f"{kind}s" if isinstance(value, dict) else f"{kind} of {value:g}"
+        for kind, value in (
+            ("tolerance", result.tolerance),
+            ("relative tolerance", result.relative_tolerance),
+        )
+        if value
+    ]
+    if not goals:
+        return f"Finished its samples in {time}{gamma}."
+    verdict = "Converged" if result.converged else "Did not converge"
+    return f"{verdict} to the {' or '.join(goals)} in {time}{gamma}."
