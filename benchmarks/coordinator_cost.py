@@ -16,7 +16,7 @@ from mlmc_hpc.estimators.fixed import Fixed
 from mlmc_hpc.estimators.ledger import Ledger
 from mlmc_hpc.estimators.multilevel import Multilevel
 from mlmc_hpc.parallel.coordinator import Coordinator, Ending
-from mlmc_hpc.parallel.groups import divide
+from mlmc_hpc.parallel.groups import Group, divide
 from mlmc_hpc.parallel.mail import DISMISS, Mail, Report
 from mlmc_hpc.parallel.policy import Policy
 from mlmc_hpc.parallel.signals import StopSignals
@@ -37,6 +37,12 @@ class Client:
         if not self.ledger.advance():
             return None
         return Ending() if self.ledger.finished else (self.ledger.tallies, {})
+
+    def brief(self, task: Task) -> Task:
+        return task
+
+    def note(self, group: Group, term: int, change: int) -> None:
+        pass
 
     def tick(self) -> None:
         pass

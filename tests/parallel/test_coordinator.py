@@ -28,6 +28,12 @@ class Client:
     def advance(self):
         return self.steps.pop() if self.steps else None
 
+    def brief(self, task):
+        return task
+
+    def note(self, group, term, change):
+        pass
+
     def tick(self):
         pass
 
