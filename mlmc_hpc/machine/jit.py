@@ -58,12 +58,15 @@ class Deferred:
 
 
 class _Kernel(Deferred):
-    """Runs as cached machine code if it can, and through Numba's own dispatcher otherwise."""
+    """Runs as cached machine code if it can, and is otherwise compiled anew in each process.
+
+    Numba's own cache would not do: it misses changes to other files, and fails on a damaged one.
+    """
 
     def __init__(self, function: Function, options: dict[str, bool]) -> None:
         super().__init__(lambda: _compiler(function, **options), function)
         self._options = options
-        self._dispatcher = functools.cache(lambda: _compiler(function, cache=True, nogil=True))
+        self._dispatcher = functools.cache(lambda: _compiler(function, nogil=True))
         self._entries: dict[Any, machine_code.Entry | None] = {None: None}
 
     def __call__(self, *arguments: Any) -> Any:
@@ -91,10 +94,10 @@ def _compiler(function: Function, **options: bool) -> Any:
 
 
 def kernel(function: Function) -> Function:
-    """Compile and cache a function.
+    """Compile a function.
 
-    If it takes arrays, numbers and tuples of these, and returns nothing, later processes run it
-    without Numba, which takes most of a second to start.
+    If it takes arrays, numbers and tuples of these, and returns nothing, it is cached. Later
+    processes then run it without Numba, which takes most of a second to start.
     """
     return _Kernel(function, _UNWRAPPED)
 

@@ -1,6 +1,7 @@
 """From a Numba function to object code that needs nothing but the C library."""
 
-import ctypes
+import ctypes.util
+import functools
 import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -43,8 +44,7 @@ def object_code(function: Any, arguments: tuple[Any, ...], options: Mapping[str,
     needed = [
         each.name for each in (*module.functions, *module.global_variables) if each.is_declaration
     ]
-    library = ctypes.CDLL(None)
-    found = all(name.startswith("llvm.") or hasattr(library, name) for name in needed)
+    found = all(name.startswith("llvm.") or hasattr(_c_library(), name) for name in needed)
     if compiled.signature.return_type != types.none or not found:
         return b""
     triple, processor, features = compiled.library.codegen.magic_tuple()
@@ -52,6 +52,12 @@ def object_code(function: Any, arguments: tuple[Any, ...], options: Mapping[str,
     relocation = {"x86": "static", "ppc": "pic"}.get(target.name[:3], "default")
     machine = target.create_target_machine(processor, features, 3, relocation, jit=True)
     return bytes(machine.emit_object(module))
+
+
+@functools.cache
+def _c_library() -> ctypes.CDLL:
+    """libm and libc. What else is loaded, such as Intel's SVML, a later process may lack."""
+    return ctypes.CDLL(ctypes.util.find_library("m"))
 
 
 def _allocator() -> str:

@@ -11,6 +11,7 @@ import hashlib
 import importlib.util
 import operator
 import os
+import platform
 import struct
 import tempfile
 from collections.abc import Callable, Iterable
@@ -72,13 +73,18 @@ def digest(file: str | Path) -> str:
 
 @functools.cache
 def _compiler() -> list[object]:
-    """What shapes the code, besides its source and the processor."""
+    """What shapes the code besides its source. LLVM names the processor where Linux does not."""
+    import llvmlite.binding as llvm
+
     numba = importlib.util.find_spec("numba")
     assert numba
     files = [Path(__file__).with_name(f"{each}.py") for each in ("jit", "lowering", "machine_code")]
     files.append(Path(str(numba.origin)).with_name("_version.py"))
     settings = [os.environ.get(f"NUMBA_{name}") for name in _SETTINGS]
-    return [*map(digest, files), *settings, object.__basicsize__]
+    host = [llvm.get_process_triple(), llvm.get_host_cpu_name(), platform.libc_ver()]
+    with contextlib.suppress(RuntimeError):
+        host.append(llvm.get_host_cpu_features().flatten())
+    return [*map(digest, files), llvm.llvm_version_info, *host, *settings, object.__basicsize__]
 
 
 def _read(path: Path) -> bytes | None:

@@ -102,7 +102,8 @@ class _Scramble:
         (generator,) = np.random.PCG64(seed).spawn(1)
         shift = dimension * _SOBOL_BITS  # the draws for SciPy's own, which come first
         draws = generator.random_raw(shift * (1 + _SOBOL_BITS) // 2).view(np.uint32)[shift:]
-        self._columns = _packed_columns(draws.reshape(dimension, _SOBOL_BITS, _SOBOL_BITS))
+        self._columns = np.empty((_MOST_BITS, dimension), np.uint64)
+        _pack_columns(draws.reshape(dimension, _SOBOL_BITS, _SOBOL_BITS), self._columns)
         self._directions: list[np.ndarray] = []
 
     def direction(self, bit: int) -> np.ndarray:
@@ -113,16 +114,14 @@ class _Scramble:
 
 
 @kernel
-def _packed_columns(draws: np.ndarray) -> np.ndarray:
+def _pack_columns(draws: np.ndarray, columns: np.ndarray) -> None:
     """[column, input], from the top bits of [input, row, column]. The diagonal is 1."""
-    columns = np.empty((_MOST_BITS, len(draws)), np.uint64)
     for j in range(len(draws)):
         for column in range(_MOST_BITS):
             word = 1
             for row in range(column + 1, _SOBOL_BITS):
                 word = 2 * word + (draws[j, row, column] >> 31)
             columns[column, j] = np.uint64(word) << np.uint64(64 - _SOBOL_BITS)
-    return columns
 
 
 @functools.lru_cache(maxsize=256)

@@ -1,13 +1,16 @@
+import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
+from unittest.mock import Mock
 
 import numpy as np
 import psutil
 import pytest
 
 from mlmc_hpc.machine import machine_code
-from mlmc_hpc.machine.jit import kernel
+from mlmc_hpc.machine.jit import external, kernel
 from tests.support import CASE_1, ROOT
 
 SCALE = 2
@@ -44,6 +47,69 @@ def test_machine_code_takes_any_arguments_and_is_rebuilt_when_stale_or_damaged(
     monkeypatch.setitem(globals(), "SCALE", 3)
     kernel(combine)(parts, out)
     assert out[0] == 48
+
+
+def stand_in(tmp_path, monkeypatch):
+    """Loads from a cache of its own, with a compiler that only counts its calls."""
+    monkeypatch.setattr(machine_code, "kernel_cache", lambda: tmp_path)
+    monkeypatch.setattr(machine_code, "_compiler", machine_code._compiler.__wrapped__)
+    build = Mock(return_value=b"")
+    return lambda: machine_code.load("name", (), [], build) or build.call_count
+
+
+@pytest.mark.parametrize(
+    ("name", "other"),
+    [
+        ("llvmlite.binding.get_host_cpu_name", lambda: "other"),
+        ("llvmlite.binding.get_host_cpu_features", lambda: Mock(flatten=lambda: "+other")),
+        ("llvmlite.binding.llvm_version_info", (1, 0, 0)),
+        ("platform.libc_ver", lambda: ("glibc", "1.0")),
+        ("mlmc_hpc.machine.machine_code.digest", lambda file: "another release"),
+    ],
+)
+def test_code_of_another_processor_or_version_is_not_used(tmp_path, monkeypatch, name, other):
+    builds = stand_in(tmp_path, monkeypatch)
+    assert builds() == builds() == 1
+    monkeypatch.setattr(name, other)
+    assert builds() == builds() == 2
+
+
+def test_a_damaged_file_is_replaced_and_a_cache_that_has_gone_is_done_without(
+    tmp_path, monkeypatch
+):
+    builds = stand_in(tmp_path, monkeypatch)
+    assert builds() == 1
+    (file,) = tmp_path.glob("code/*")
+    for count, damaged in enumerate([b"", bytes(32), file.read_bytes() + b"x"], 2):
+        file.write_bytes(damaged)
+        assert builds() == builds() == count
+    shutil.rmtree(tmp_path)
+    assert [builds(), builds()] == [5, 6]
+
+
+def test_many_writers_at_once_leave_one_whole_file(tmp_path):
+    path, code = tmp_path / "code" / "name", bytes(2**20)
+
+    def write_and_read(_):
+        machine_code._write(path, code)
+        return machine_code._read(path) == code
+
+    with ThreadPoolExecutor(16) as pool:
+        assert all(pool.map(write_and_read, range(64)))
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_code_that_needs_more_than_the_c_library_is_not_kept(tmp_path, monkeypatch):
+    monkeypatch.setattr(machine_code, "kernel_cache", lambda: tmp_path)
+    initialised = external("Py_IsInitialized", "intc()")
+
+    @kernel
+    def ask(out):
+        out[0] = initialised()
+
+    ask(out := np.zeros(1))
+    assert out[0] == 1
+    assert [machine_code._read(file) for file in tmp_path.glob("code/*")] == [b""]
 
 
 def test_a_kernel_may_return_a_value_or_raise():
