@@ -10,6 +10,7 @@ from mlmc_hpc.fields.covariance import Covariance
 from mlmc_hpc.fields.linear import Linear
 from mlmc_hpc.models.darcy.box import BoxDarcy
 from mlmc_hpc.models.darcy.embedded import EmbeddedEngine
+from mlmc_hpc.models.darcy.network import Network
 from mlmc_hpc.models.darcy.problem import Outflow, PressureAverages, Problem
 from mlmc_hpc.noise import sample_inputs
 from tests.fields.linear_maps import box
@@ -69,16 +70,16 @@ def test_beta_in_case_1_is_between_the_bound_of_two_and_three():
 
 
 def test_beta_in_case_1_is_near_two_where_a_cell_takes_the_arithmetic_mean(monkeypatch):
-    def arithmetic(engine, log_conductivity):
-        k = np.exp(log_conductivity).reshape(len(log_conductivity), -1)
-        conductance = np.zeros((len(k), 2, k.shape[1]))
-        for axes, offsets in engine._paths:
-            mean = sum(engine._at(k, offset) for offset in offsets) / 3
-            for axis, offset in zip(axes, offsets, strict=False):
-                engine._at(conductance[:, axis], offset)[...] += mean * (engine._volume > 0) / 2
-        return conductance
+    def arithmetic(network, log_conductivity):
+        k = np.exp(log_conductivity).reshape(-1, *network.grid.shape)
+        lower, upper = (k[:, :-1, :-1] + k[:, 1:, 1:] + c for c in (k[:, 1:, :-1], k[:, :-1, 1:]))
+        along, across = np.zeros((2, *k.shape))
+        along[:, :-1, :-1], across[:, 1:, :-1] = lower, lower
+        along[:, :-1, 1:] += upper
+        across[:, :-1, :-1] += upper
+        return np.stack([along, across], axis=1).reshape(len(k), 2, -1) / 6
 
-    monkeypatch.setattr(EmbeddedEngine, "_conductance", arithmetic)
+    monkeypatch.setattr(Network, "conductance", arithmetic)
     result = mh.estimate(flow_cell(), samples=[1000, 1000, 1000, 1000, 1000, 500], seed=1)
     assert result["outflow"].beta == pytest.approx(2, abs=0.35)
     assert_within_error(result["outflow"], 1.134, 0.001)

@@ -66,10 +66,12 @@ class BoxDarcy(Darcy):
         nodes = self.unknowns(level)
         return nodes * math.log2(nodes) + self.log_conductivity.work(Load(level, nodes))
 
+    def field_memory(self, level: int, ranks: int, batch: int) -> float:
+        return self.log_conductivity.memory(Load(level, self.unknowns(level), ranks, batch))
+
     def memory(self, level: int, ranks: int) -> float:
         dimension, nodes, batch = self.dimension, self.unknowns(level), self.batch(level, ranks)
-        fields = self.log_conductivity.memory(Load(level, nodes, ranks, batch))
-        fields += FIELD_BYTES * nodes * len(self.meshes)
+        fields = self.field_memory(level, ranks, batch) + FIELD_BYTES * nodes * len(self.meshes)
         if self.uses_firedrake(ranks):
             per_node = _SHARED_BYTES[dimension] / ranks + _LEADER_BYTES[dimension]
             return fields + per_node * nodes * (1 + self.refinement**-dimension)

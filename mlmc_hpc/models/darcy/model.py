@@ -20,7 +20,8 @@ if TYPE_CHECKING:
 
 EngineName = Literal["auto", "embedded", "firedrake"]
 
-_BATCH_UNKNOWNS = 2**14  # a batch's arrays then stay in the second-level cache
+_BATCH_UNKNOWNS = 2**16  # enough that Python's share of a batch is small
+_BATCH_BYTES = 2**26  # for its fields, whose grids may be far larger than the mesh
 # Per point of a whole field, on rank 0: its sums, their copies in transit, and a norm's matrix.
 FIELD_BYTES = 1500
 _UNKNOWNS_PER_RANK = 250_000  # from here on, AMG scales well over the ranks of a group
@@ -78,6 +79,10 @@ class Darcy(Model):
     def unknowns(self, level: int) -> int: ...
 
     @abstractmethod
+    def field_memory(self, level: int, ranks: int, batch: int) -> float:
+        """Bytes per rank, for the random fields."""
+
+    @abstractmethod
     def solves_directly(self, level: int) -> bool:
         """Whether the embedded engine does."""
 
@@ -96,8 +101,11 @@ class Darcy(Model):
     def batch(self, level: int, ranks: int) -> int:
         if self.uses_firedrake(ranks):
             return 1
-        batch = max(_BATCH_UNKNOWNS // self.unknowns(level), 1)
-        return max(batch // LANES, 1) * LANES if self.solves_directly(max(level - 1, 0)) else batch
+        batch = _BATCH_UNKNOWNS // self.unknowns(level)
+        lanes = LANES if self.solves_directly(max(level - 1, 0)) else 1
+        per_sample = self.field_memory(level, ranks, 2) - self.field_memory(level, ranks, 1)
+        batch = min(max(batch, lanes), max(int(_BATCH_BYTES // max(per_sample, 1)), 1))
+        return batch // lanes * lanes or batch
 
 
 class DarcyLevel(Level):

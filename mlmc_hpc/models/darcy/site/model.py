@@ -84,10 +84,13 @@ class SiteDarcy(Darcy):
         load, unknowns = Load(level, self._cells(level)), self.unknowns(level) + 1
         return unknowns * math.log2(unknowns) + sum(each.work(load) for each in self._fields)
 
+    def field_memory(self, level: int, ranks: int, batch: int) -> float:
+        load = Load(level, self._cells(level), ranks, batch)
+        return sum(each.memory(load) for each in self._fields)
+
     def memory(self, level: int, ranks: int) -> float:
         d, batch = self.dimension, self.batch(level, ranks)
-        load = Load(level, self._cells(level), ranks, batch)
-        total = sum(each.memory(load) for each in self._fields)
+        total = self.field_memory(level, ranks, batch)
         total += FIELD_BYTES * (d + 1) * self._cells(level) * len(self.meshes)
         total += 0 if level else _MESH_BYTES * d * self.site.hierarchy.size(0)
         for each in pair(level):
