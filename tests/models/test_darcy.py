@@ -9,7 +9,6 @@ from mlmc_hpc.fields.choice import gaussian_field
 from mlmc_hpc.fields.covariance import Covariance
 from mlmc_hpc.fields.linear import Linear
 from mlmc_hpc.models.darcy.box import BoxDarcy
-from mlmc_hpc.models.darcy.embedded import EmbeddedEngine
 from mlmc_hpc.models.darcy.network import Network
 from mlmc_hpc.models.darcy.problem import Outflow, PressureAverages, Problem
 from mlmc_hpc.noise import sample_inputs
