@@ -43,7 +43,7 @@ class Adaptive:
         survey = self.method.survey(standing.evidence)
         for accuracy in self._stages(survey, standing.budget):
             decision = self._decision(self.method.step(survey, accuracy), standing)
-            if decision.targets and _affordable(decision.targets, survey, standing.budget):
+            if decision.targets and affordable(decision.targets, survey, standing.budget):
                 return decision
         return pilot
 
@@ -87,7 +87,7 @@ class Adaptive:
         if budget:
             for gain in _GAINS if budget.left > LAST_SHARE * budget.total else ():
                 stage = accuracy.scaled(max(gain * shortfall, self.goal.is_set))
-                if _affordable(self.method.outlook(survey, stage), survey, budget, whole=True):
+                if affordable(self.method.outlook(survey, stage), survey, budget, whole=True):
                     yield stage
             return
         # A relative tolerance rests on the estimate, which may be far too small at first.
@@ -106,7 +106,7 @@ class Adaptive:
         return Decision(targets, wish.telescope)
 
 
-def _affordable(
+def affordable(
     counts: Mapping[int, float], survey: Survey, budget: Budget | None, whole: bool = False
 ) -> bool:
     """In one round, or with `whole` in all that is left. Unknown times follow the costs."""

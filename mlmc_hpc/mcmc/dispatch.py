@@ -41,6 +41,13 @@ class Dispatch:
     def is_away(self, term: int) -> bool:
         return term in self._routes and bool(self._routes[term].legs)
 
+    def seconds(self, term: int) -> float:
+        """That its legs have lasted in this job."""
+        return self._routes[term].seconds if term in self._routes else 0
+
+    def blocks(self, term: int) -> int:
+        return min(self._scheme.chains_of(term), self._groups[abs(term)])
+
     def send(self, ensemble: Ensemble, purpose: Purpose, most_steps: int) -> None:
         term, chains = ensemble.term, self._scheme.chains_of(ensemble.term)
         route, tally = (
@@ -49,7 +56,7 @@ class Dispatch:
         )
         if route.rungs != len(ensemble.rungs):
             route.rungs, route.steps = len(ensemble.rungs), FIRST_STEPS
-        blocks = 1 if purpose == "optimise" else min(chains, self._groups[abs(term)])
+        blocks = 1 if purpose == "optimise" else self.blocks(term)
         edges = [chains * block // blocks for block in range(blocks + 1)]
         steps = min(most_steps, route.steps)
         route.legs = [ensemble.leg(purpose, slice(*e), steps) for e in itertools.pairwise(edges)]

@@ -14,12 +14,14 @@ import numpy as np
 
 from mlmc_hpc.errors import RunError
 from mlmc_hpc.mcmc.laplace import Mode
-from mlmc_hpc.mcmc.legs import Leg, Log, Purpose
+from mlmc_hpc.mcmc.legs import ACCEPTED, PROPOSED, Leg, Log, Purpose
 from mlmc_hpc.mcmc.state import Rung, Scheme, by_level
 from mlmc_hpc.mcmc.subspace import Linearisation, Subspace
-from mlmc_hpc.mcmc.trace import ESTIMATE, TOP, Trace
+from mlmc_hpc.mcmc.trace import ESTIMATE, OUTPUTS, PROBE, TOP, Trace
 
-FIRST_STAGE, FIRST_FINE_STAGE, LONGEST_FINE_STAGE = 64, 16, 512
+FIRST_STAGE, FIRST_FINE_STAGE = 64, 16
+FINE_STAGE, FINE_SHARE = 512, 1 / 128  # the longest, or this share of `burn_in` if that is more
+STUCK = 0.01  # an acceptance above the base that longer stages will not mend
 BURNT_IN = 1.2  # split R-hat over a stage, which is then 4.5 autocorrelation times long
 FIRST_STEP_SIZE = 0.5
 MOST_SUBSAMPLING, MOST_FINE_SUBSAMPLING = 2**14, 64
@@ -45,6 +47,7 @@ class Ensemble:
     errors: list[np.ndarray] = field(default_factory=list)
     failure: str = ""
     mode: Mode | None = None
+    restarts: int = 0  # of the samples, with more subsampling
 
     @classmethod
     def start(cls, scheme: Scheme, term: int) -> Ensemble:
@@ -80,21 +83,21 @@ class Ensemble:
             errors = filter(None, [self.errors, *(log.errors for log in logs)])
             self.errors = [sum(each, np.zeros(1)) for each in zip(*errors, strict=True)]
 
-    def progress(self, scheme: Scheme, logs: Sequence[Log], work: Work) -> None:
-        """Go on to what is due after these logs."""
+    def progress(self, scheme: Scheme, logs: Sequence[Log], work: Work, has_time: bool) -> None:
+        """Go on to what is due after these logs. Only with `has_time` may a stage double."""
         if self.purpose == "place":
             self._prepare_stage(scheme)
         elif self.purpose == "linearise":
             self._fit_subspaces(logs)
             self.restart("tune")
         elif self.purpose == "tune" and self.trace and self.trace.steps == self.stage:
-            self._conclude_stage(scheme, self.trace, work)
+            self._conclude_stage(scheme, self.trace, work, has_time)
 
     def restart(self, purpose: Purpose) -> None:
         """With an empty trace."""
         states = [rung.state for rung in self.rungs[::-1] if rung.state]
-        centre = np.zeros((TOP + len(states), states[0].values.shape[1] + 1))
-        centre[TOP:, :-1] = [np.median(each.values, axis=0) for each in states]
+        centre = np.zeros((TOP + len(states), states[0].values.shape[1] + 2))
+        centre[TOP:, OUTPUTS] = [np.median(each.values, axis=0) for each in states]
         centre[ESTIMATE] = 0 if self.term > 0 and len(states) > 1 else centre[TOP]
         self.purpose, self.trace = purpose, Trace.empty(len(states[0].x), centre)
         self.counts, self.errors = np.zeros((len(states), 3), int), []
@@ -110,19 +113,14 @@ class Ensemble:
     def _prepare_stage(self, scheme: Scheme) -> None:
         self.restart("linearise" if scheme.proposal == "dili" else "tune")
 
-    def _conclude_stage(self, scheme: Scheme, trace: Trace, work: Work) -> None:
+    def _conclude_stage(self, scheme: Scheme, trace: Trace, work: Work, has_time: bool) -> None:
         self.stages, self.burn_in = self.stages + 1, self.burn_in + self.stage
         mixing, top, is_base = trace.mixing(), self.rungs[-1], len(self.rungs) == 1
         solved = bool(np.isfinite(mixing.mean[TOP:]).all())
         # The first stage of a base, or of an error model, is too unlike the ones to come.
         agreed = solved and not np.any(mixing.r_hat[TOP] > BURNT_IN)
         agreed &= self.stages > (is_base or bool(self.errors))
-        room = (
-            scheme.burn_in - self.burn_in
-            if is_base
-            else min(scheme.burn_in - self.burn_in, LONGEST_FINE_STAGE)
-        )
-        if not agreed and 2 * self.stage <= room:
+        if not agreed and has_time and 2 * self.stage <= self._longest_stage(scheme):
             self.stage *= 2
             self._fit_error_model()
             return self._prepare_stage(scheme)
@@ -139,18 +137,26 @@ class Ensemble:
         # The rates multiply, and near 1 only neighbours give a time that is precise enough.
         times = mixing.time[TOP] if is_base else trace.neighbour_times()
         typical = float(np.median(times[np.isfinite(times)])) if np.isfinite(times).any() else 1
+        typical = float(np.fmax(typical, times[PROBE]))
         self.time = typical if agreed else min(typical, _TIME_IF_STUCK)
         if top.level == abs(self.term):
             return self.restart("sample")
         self._climb(scheme, work)
 
+    def _longest_stage(self, scheme: Scheme) -> float:
+        left, top = scheme.burn_in - self.burn_in, self.counts[-1]
+        if len(self.rungs) == 1:
+            return left
+        if self.stages > 2 and top[ACCEPTED] < STUCK * top[PROPOSED]:
+            return 0
+        return min(left, max(FINE_STAGE, FINE_SHARE * scheme.burn_in))
+
     def _climb(self, scheme: Scheme, work: Work) -> None:
         top, steps = self.rungs[-1], self.time
         if scheme.is_delayed(self.term) and work:
             # With subchains of length J, the next rung takes about 1 + 2τ / J steps to forget.
-            steps = min(
-                2 * steps, math.sqrt(2 * steps * work(top.level + 1) / self.step_work(work))
-            )
+            cheapest = math.sqrt(2 * steps * work(top.level + 1) / self.step_work(work))
+            steps = min(max(cheapest, steps / 8), 2 * steps)
         subsampling = max(int(min(steps, most_subsampling(len(self.rungs)))), 1)
         if scheme.subsampling:
             subsampling = by_level(scheme.subsampling, top.level)

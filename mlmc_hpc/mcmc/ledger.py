@@ -15,6 +15,7 @@ from mlmc_hpc.mcmc.ensemble import Ensemble, most_subsampling
 from mlmc_hpc.mcmc.legs import Arrival, Leg, Log
 from mlmc_hpc.mcmc.reader import ChainReader
 from mlmc_hpc.mcmc.state import Scheme
+from mlmc_hpc.mcmc.subsampling import Dependence
 from mlmc_hpc.mcmc.trace import TOP
 from mlmc_hpc.statistics.evidence import Effort, Evidence
 from mlmc_hpc.statistics.moments import Moments
@@ -45,6 +46,7 @@ class ChainLedger(Ledger):
         self._dispatch = Dispatch(scheme, groups)
         self._work = cost and (lambda level: cost(-level))
         self.unverified: set[int] = set()
+        self._left = math.inf  # seconds of a budget
 
     @property
     def demand(self) -> Mapping[int, Tally]:
@@ -75,6 +77,7 @@ class ChainLedger(Ledger):
     def advance(self, budget: Budget | None = None) -> bool:
         if self.finished:
             return False
+        self._left = budget.left if budget else math.inf
         if any([self._send(term) for term in self.tallies]):  # noqa: C419 (all must be sent)
             return True
         if self._dispatch.is_busy:
@@ -95,6 +98,33 @@ class ChainLedger(Ledger):
             if self._work and ensemble
             else effort
         )
+
+    def evidence(self, least: int = 1) -> Evidence | None:
+        if not (evidence := super().evidence(least)):
+            return None
+        return replace(evidence, smoothing=evidence.smoothing + self.subsampling_bias(evidence))
+
+    def subsampling_bias(self, evidence: Evidence) -> np.ndarray:
+        biases = (each.bias for each in self.dependences(evidence).values())
+        return sum(biases, np.zeros(len(evidence.value)))
+
+    def dependences(self, evidence: Evidence) -> dict[int, Dependence]:
+        """Of the pairs in the estimate, by the evidence's component."""
+        assert self.layout
+        sources = np.full(len(evidence.value), -1)
+        for name in self.layout.places.keys() - self.reader.fields.keys():
+            place = self.layout.places[name]
+            sources[evidence.layout.places[name]] = range(place.start, place.stop)
+        return {
+            term: Dependence.of(
+                self.reader.mixing(term),
+                evidence.efforts[term].samples,
+                sources,
+                evidence.terms[term].difference.mean,
+            )
+            for term in evidence.telescope.weights
+            if term > 0
+        }
 
     def disagreeing(self) -> list[int]:
         """The terms on one of whose levels the chains do."""
@@ -134,7 +164,9 @@ class ChainLedger(Ledger):
             ensemble.mode = logs[0].mode
         else:
             ensemble.record(legs, logs)
-            ensemble.progress(self.scheme, logs, self._work)
+            # A doubled stage lasts as long as all before it, and so do the samples after it.
+            has_time = 2 * self._dispatch.seconds(ensemble.term) < self._left
+            ensemble.progress(self.scheme, logs, self._work, has_time)
             self._found_ensembles()
         for log in logs if purpose == "sample" else ():
             tally.moments, tally.sums = tally.moments + log.moments, tally.sums + log.sums
@@ -143,8 +175,8 @@ class ChainLedger(Ledger):
     def _decide(self, budget: Budget | None) -> None:
         """Errors mean nothing until the chains agree, and the estimator sees none before."""
         if self.estimator.adapts and (disagreeing := self.disagreeing()):
-            self.finished = any(map(self.is_hopeless, disagreeing)) or (
-                budget is not None and budget.left <= 0
+            self.finished = any(map(self.is_hopeless, disagreeing)) or not self._can_repeat(
+                disagreeing, 1
             )
             for term in () if self.finished else disagreeing:
                 self.tallies[term].target = 2 * self.tallies[term].moments.count
@@ -156,15 +188,18 @@ class ChainLedger(Ledger):
         steps = self.tallies[term].moments.count // self.scheme.chains_of(term)
         return steps >= (PATIENCE if ensemble.burnt_in else 1) * ensemble.stage
 
+    def _can_repeat(self, terms: Sequence[int], times: float) -> bool:
+        """Whether the budget has room for their samples so many more times."""
+        seconds = (self.tallies[t].timing.seconds / self._dispatch.blocks(t) for t in terms)
+        return times * sum(seconds) < self._left
+
     def _subsample_more(self, evidence: Evidence) -> bool:
         """Start a level's samples again, if they have more bias than the tolerance has room for."""
-        found = self.reader.dependences(evidence.telescope)
+        found = self.dependences(evidence)
         if not found or self.scheme.subsampling:
             return False
-        assert self.layout
-        by_name = evidence.layout.split(self.estimator.assess(evidence).tolerance)
-        tolerance = np.concatenate([np.ravel(by_name[name]) for name in self.layout.places])
-        shares = np.sum([each.bias for each in found.values()], axis=0) / tolerance
+        tolerance = self.estimator.assess(evidence).tolerance
+        shares = self.subsampling_bias(evidence) / tolerance
         if shares[worst := int(shares.argmax())] <= subsampling.ALLOWED:
             return False
         # The rates multiply, so only the worst one is raised before all are measured again.
@@ -172,7 +207,9 @@ class ChainLedger(Ledger):
             rungs = self.ensembles[term].rungs
             depth, present = len(rungs) - 1, rungs[-1].subsampling
             factor = found[term].factor(worst, subsampling.AIMED_AT * tolerance[worst])
-            if (wanted := min(math.ceil(present * factor), most_subsampling(depth))) > present:
+            wanted = min(math.ceil(present * factor), most_subsampling(depth))
+            may_restart = self.ensembles[term].restarts < subsampling.MOST_RESTARTS
+            if wanted > present and may_restart and self._can_repeat([term], factor):
                 self._raise_subsampling(term, depth, wanted)
                 return True
         return False
@@ -184,6 +221,7 @@ class ChainLedger(Ledger):
         ensemble, tally = self.ensembles[term], self.tallies[term]
         assert ensemble.trace
         ensemble.burn_in += ensemble.trace.steps
+        ensemble.restarts += 1
         ensemble.restart("sample")
         tally.moments, tally.sums, tally.timing = Moments(), Sums(), Timing()
         self.reader.forget()

@@ -1,5 +1,6 @@
 """From the steps of a leg to its log, a few at a time."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,7 +9,8 @@ import numpy as np
 from mlmc_hpc.mcmc.chain import Chain, Move
 from mlmc_hpc.mcmc.legs import Leg, Log
 from mlmc_hpc.mcmc.state import State
-from mlmc_hpc.mcmc.trace import ESTIMATE, JUMP, SHIFT, TOP, Stretch
+from mlmc_hpc.mcmc.trace import ESTIMATE, JUMP, MISFIT, OUTPUTS, PROBE, SHIFT, TOP, Stretch
+from mlmc_hpc.noise import normals
 from mlmc_hpc.statistics.moments import Moments
 from mlmc_hpc.statistics.replicates import Sums
 from mlmc_hpc.statistics.requests import Requests
@@ -44,7 +46,8 @@ class Recorder:
         leg, log, series = self._leg, self._log, self._series()
         log.stretches.append(Stretch.of(series, leg.centre, self._start, leg.grain))
         if leg.purpose == "sample":
-            flat = series[..., :-1].reshape(-1, *series[0, 0, :, :-1].shape).transpose(1, 2, 0)
+            outputs = series[..., OUTPUTS]
+            flat = outputs.reshape(-1, *outputs.shape[2:]).transpose(1, 2, 0)
             coarse = flat[TOP + 1] if self._is_pair else 0 * flat[TOP]
             log.moments += Moments.of(np.stack([flat[ESTIMATE], flat[TOP], coarse]))
             log.sums += self._sums()
@@ -55,19 +58,17 @@ class Recorder:
         """[step, chain, series, component]."""
         steps = self._steps
         series = np.zeros((len(steps), len(self._before[0].x), *self._leg.centre.shape))
-        series[:, :, ESTIMATE, :-1] = [each.move.estimate for each in steps]
+        series[:, :, ESTIMATE, OUTPUTS] = [each.move.estimate for each in steps]
         for depth in range(len(self._chains)):
-            series[:, :, TOP + depth, :-1] = [each.states[depth].values for each in steps]
-            series[:, :, TOP + depth, -1] = [each.states[depth].misfit for each in steps]
+            series[:, :, TOP + depth] = _components([each.states[depth] for each in steps])
         if self._is_pair:
             proposed = [each.move.proposed for each in steps]
-            shift = series[:, :, ESTIMATE, :-1] - [each.values for each in proposed]
+            shift = series[:, :, ESTIMATE, OUTPUTS] - [each.values for each in proposed]
             solved = np.isfinite([each.misfit for each in proposed])
-            series[:, :, SHIFT, :-1] = shift * solved[..., None]
-            coarse, before = series[:, :, TOP + 1], self._before[1]
-            first = np.column_stack([before.values, before.misfit])[None]
+            series[:, :, SHIFT, OUTPUTS] = shift * solved[..., None]
+            coarse, first = series[:, :, TOP + 1], _components([self._before[1]])
             series[:, :, JUMP] = np.diff(coarse, axis=0, prepend=first) ** 2
-            series[:, :, ESTIMATE, :-1] -= coarse[..., :-1]
+            series[:, :, ESTIMATE, OUTPUTS] -= coarse[..., OUTPUTS]
         return series
 
     def _sums(self) -> Sums:
@@ -95,3 +96,19 @@ class Recorder:
             channels = self._requests.channels(name, ours, ids, shares)
             sums.update({(channel, row): each for channel, each in channels})
         return sums
+
+
+def _components(states: Sequence[State]) -> np.ndarray:
+    """[state, chain, component]."""
+    (chains, outputs), direction = states[0].values.shape, _direction(states[0].x.shape[1])
+    found = np.empty((len(states), chains, outputs + 2))
+    found[..., OUTPUTS] = [each.values for each in states]
+    found[..., MISFIT] = [each.misfit for each in states]
+    found[..., PROBE] = [each.x @ direction for each in states]
+    return found
+
+
+@functools.cache
+def _direction(inputs: int) -> np.ndarray:
+    """Every input has the same weight in it."""
+    return np.sign(normals(0, 0, 0, inputs)) / inputs**0.5

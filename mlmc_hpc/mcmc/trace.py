@@ -10,6 +10,9 @@ import numpy as np
 # The series of a term. From TOP on come the states of its rungs, from the finest one down.
 # SHIFT is what rejections add to the estimate, and JUMP the squared change in the coarse proposal.
 ESTIMATE, SHIFT, JUMP, TOP = range(4)
+# Its components. The probe is a fixed random projection of the inputs, and shows directions that
+# move too slowly to tell on the outputs yet.
+OUTPUTS, MISFIT, PROBE = slice(None, -2), -2, -1
 
 LEAST_BATCHES, BATCHES_IN_ALL = 16, 256
 MOST_DRAWS, LEAST_DRAWS, NUMBERS_IN_DRAWS = 1024, 16, 2**20
@@ -58,10 +61,9 @@ class Mixing(NamedTuple):
 
 @dataclass
 class Trace:
-    """Components are those of the outputs, and then the misfit.
+    """`sums[chain, batch, k − 1]` is Σ (series − centre)^k over a batch.
 
-    `sums[chain, batch, k − 1]` is Σ (series − centre)^k over a batch. When the batches or the draws
-    are full, their number halves.
+    When the batches or the draws are full, their number halves.
     """
 
     centre: np.ndarray

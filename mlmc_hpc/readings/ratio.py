@@ -20,7 +20,7 @@ from mlmc_hpc.statistics.layout import Layout
 from mlmc_hpc.statistics.likelihood import LOG_EVIDENCE
 from mlmc_hpc.statistics.replicates import Sums, Weighted, moved
 from mlmc_hpc.statistics.requests import SQUARED_WEIGHTS, WEIGHTS
-from mlmc_hpc.statistics.tally import COARSE, FINE
+from mlmc_hpc.statistics.tally import COARSE, FINE, Tally
 from mlmc_hpc.statistics.terms import Telescope
 
 Place = tuple[int, int]  # a term and a row
@@ -62,11 +62,19 @@ class RatioReader(Reader):
             for name, each in self.fields.items()
         }
 
+    def _thinning(self, term: int, tally: Tally) -> float:
+        """N Σ w² / (Σ w)², of the member of a pair whose weights are less even."""
+        found = [1.0]
+        for row in (FINE, COARSE)[: 1 + (term > 0)]:
+            first, second = (cast(Weighted, tally.sums[k, row]) for k in (WEIGHTS, SQUARED_WEIGHTS))
+            found.append(first.counts.sum() * second.masses.sum() / first.masses.sum() ** 2)
+        return max(found)
+
     def _mean(self, name: str, tallies: Tallies, plain: dict[int, Rows]) -> dict[int, Rows]:
         return replicated(tallies, f"powers {name}")
 
     def _log_evidence(self, tallies: Tallies, telescope: Telescope) -> Reading:
-        """The base's `fine.scatter` is the relative variance of its weights."""
+        """A term's `fine.scatter` is the relative variance of its weights."""
         scale, powers = _powers(tallies, WEIGHTS, 0, None)
         evidence = _total(tallies, telescope, WEIGHTS, powers)[0]
         sums = {term: Sums() for term in tallies}
@@ -78,14 +86,9 @@ class RatioReader(Reader):
             )
         terms = replicated({t: replace(each, sums=sums[t]) for t, each in tallies.items()}, WEIGHTS)
 
-        base = -telescope.base
-        first, second = (
-            cast(Weighted, tallies[base].sums[k, FINE]) for k in (WEIGHTS, SQUARED_WEIGHTS)
-        )
-        scatter = first.counts.sum() * second.masses.sum() / first.masses.sum() ** 2 - 1
-        terms[base] = terms[base]._replace(
-            fine=terms[base].fine._replace(scatter=np.array([max(scatter, 0)]))
-        )
+        for term, rows in terms.items():
+            scatter = np.array([self._thinning(term, tallies[term]) - 1])
+            terms[term] = rows._replace(fine=rows.fine._replace(scatter=scatter))
         value = scale + np.log(np.where(evidence > 0, evidence, np.nan))
         return Reading((), terms, value, scatter_is_known=not self.requests.shifts)
 

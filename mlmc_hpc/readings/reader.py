@@ -13,7 +13,7 @@ from mlmc_hpc.readings.distributions import Distribution
 from mlmc_hpc.readings.replicated import events, replicated
 from mlmc_hpc.statistics.evidence import Reading, Rows, Spread, degrees_of_freedom, total
 from mlmc_hpc.statistics.layout import Layout
-from mlmc_hpc.statistics.requests import Requests, Statistic
+from mlmc_hpc.statistics.requests import Requests
 from mlmc_hpc.statistics.tally import Tally
 from mlmc_hpc.statistics.terms import Telescope
 
@@ -49,6 +49,7 @@ class Reader:
     ) -> dict[str, Reading]:
         """All of the tallies have samples."""
         plain = {term: self._plain(term, tally) for term, tally in tallies.items()}
+        thinning = {term: self._thinning(term, tally) for term, tally in tallies.items()}
         tallies, fields = self.view(tallies, telescope)
         readings = {}
         for name in [*layout.shapes, *self.requests.statistics]:
@@ -58,9 +59,8 @@ class Reader:
                 terms = {t: Rows.of(each, layout.places[name]) for t, each in plain.items()}
                 readings[name] = Reading(layout.shapes[name], self._mean(name, tallies, terms))
             else:
-                statistic = self.requests.statistics[name]
-                source = readings[statistic.of]
-                readings[name] = self._statistic(name, statistic, source, tallies, telescope)
+                source = readings[self.requests.statistics[name].of]
+                readings[name] = self._statistic(name, source, tallies, telescope, thinning)
             if self.requests.shifts and (
                 name in fields or self.requests.weighs or name not in layout.shapes
             ):
@@ -72,6 +72,10 @@ class Reader:
     ) -> tuple[Tallies, dict[str, FieldStatistic]]:
         """The sums that statistics are read from, and the readers of the whole fields."""
         return tallies, self.fields
+
+    def _thinning(self, term: int, tally: Tally) -> float:
+        """The samples that are worth one independent one."""
+        return 1
 
     def _plain(self, term: int, tally: Tally) -> Spread:
         return Spread.of_moments(tally.moments)
@@ -97,11 +101,12 @@ class Reader:
     def _statistic(
         self,
         name: str,
-        statistic: Statistic,
         source: Reading,
         tallies: Tallies,
         telescope: Telescope,
+        thinning: Mapping[int, float],
     ) -> Reading:
+        statistic = self.requests.statistics[name]
         (kind, of, order, _), shape = statistic, source.shape
         at = None if statistic.at is None else np.array(statistic.at, float)
         if kind == "central_moment":
@@ -117,7 +122,7 @@ class Reader:
             return Reading(shape, terms, value if order % 2 else np.maximum(value, 0))
         if kind == "exceedance":
             assert at is not None
-            terms = events(tallies, f"events {name}")
+            terms = events(tallies, f"events {name}", thinning)
             return Reading(shape + at.shape, terms, np.clip(total(terms, telescope), 0, 1), at=at)
         distribution = Distribution(tallies, f"histogram {of}", self.requests.frames[of], telescope)
         if kind == "quantile":

@@ -43,14 +43,17 @@ def replicated(tallies: Mapping[int, Tally], channel: str, order: int = 1) -> di
     return {term: PseudoValues.of(each, channel, order).rows() for term, each in tallies.items()}
 
 
-def events(tallies: Mapping[int, Tally], channel: str) -> dict[int, Rows]:
-    """Among N samples an indicator may have jumped once, even if none of them shows it.
+def events(
+    tallies: Mapping[int, Tally], channel: str, thinning: Mapping[int, float]
+) -> dict[int, Rows]:
+    """Among N effective samples an indicator may have jumped once, even if none of them shows it.
 
     But it jumps no more often between two levels than between the two below them.
     """
     found = replicated(tallies, channel)
     for term in sorted(found):
-        difference, floor = found[term].difference, np.array(1 / tallies[term].moments.count)
+        difference = found[term].difference
+        floor = np.array(thinning[term] ** 2 / tallies[term].moments.count)
         if term > 1 and term - 1 in found:
             below = found[term - 1].difference
             floor = np.minimum(floor, np.maximum(below.variance, abs(below.mean)))

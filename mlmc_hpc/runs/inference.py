@@ -7,7 +7,7 @@ import numpy as np
 from mlmc_hpc.mcmc.ensemble import Ensemble
 from mlmc_hpc.mcmc.ledger import ChainLedger
 from mlmc_hpc.mcmc.legs import ACCEPTED, FAILED, PROPOSED
-from mlmc_hpc.mcmc.trace import TOP
+from mlmc_hpc.mcmc.trace import OUTPUTS, TOP
 from mlmc_hpc.runs.result import ChainResult, Laplace, by_name
 from mlmc_hpc.statistics.layout import Layout
 
@@ -42,9 +42,9 @@ def _rungs(ledger: ChainLedger, ensemble: Ensemble, layout: Layout) -> Iterator[
             proposals=count[PROPOSED],
             failed=count[FAILED],
             acceptance=count[ACCEPTED] / count[PROPOSED] if count[PROPOSED] else np.nan,
-            autocorrelation_time=by_name(layout, time[:-1]),
-            effective_samples=by_name(layout, chains * steps / time[:-1]),
-            r_hat=by_name(layout, r_hat[:-1]),
+            autocorrelation_time=by_name(layout, time[OUTPUTS]),
+            effective_samples=by_name(layout, chains * steps / time[OUTPUTS]),
+            r_hat=by_name(layout, r_hat[OUTPUTS]),
         )
 
 

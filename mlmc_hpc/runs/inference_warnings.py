@@ -5,30 +5,37 @@ from collections.abc import Iterator
 import numpy as np
 
 from mlmc_hpc.estimators.base import Assessment
-from mlmc_hpc.estimators.ratio import effective_share, is_degenerate
+from mlmc_hpc.estimators.ratio import degenerate_terms, effective_share, worth
 from mlmc_hpc.mcmc.ledger import AGREED, ChainLedger
 from mlmc_hpc.mcmc.legs import ACCEPTED, FAILED, PROPOSED
-from mlmc_hpc.mcmc.trace import TOP
+from mlmc_hpc.mcmc.trace import MISFIT, OUTPUTS, PROBE, TOP
 from mlmc_hpc.model import COUPLING
 from mlmc_hpc.statistics.evidence import Evidence
+from mlmc_hpc.statistics.likelihood import LOG_EVIDENCE
 
 THIN_WEIGHTS = 0.02  # the share of the samples that is effective
 RARE_ACCEPTANCE = 0.1
+_MONITORS = {MISFIT: "the misfit", PROBE: "a projection of the inputs"}
 _USE_CHAINS = 'Use method = "mlmcmc", "mlda" or "mcmc".'
 
 
 def degenerate_weights(evidence: Evidence) -> Iterator[str]:
-    if is_degenerate(evidence):
-        samples = evidence.efforts[-evidence.telescope.base].samples
+    if terms := degenerate_terms(evidence):
         yield (
-            f"Did not converge: the weights have degenerated. {samples:,} samples are worth "
-            f"{effective_share(evidence) * samples:.2g}, so neither the estimate nor its error can "
-            f"be trusted. The data are too sharp for the ratio estimator. {_USE_CHAINS}"
+            f"Did not converge: the weights have degenerated. On level {abs(terms[0])}, "
+            f"{evidence.efforts[terms[0]].samples:,} samples are worth "
+            f"{worth(evidence, terms[0]):.2g}, so neither the estimate nor its error can be "
+            f"trusted. The data are too sharp for the ratio estimator. {_USE_CHAINS}"
+        )
+    elif np.isnan(evidence.value[evidence.layout.places[LOG_EVIDENCE]]).any():
+        yield (
+            "Did not converge: the levels' weights sum to less than zero, so the ratio means "
+            f"nothing. Take more samples, or start from a finer level. {_USE_CHAINS}"
         )
 
 
 def thin_weights(evidence: Evidence) -> Iterator[str]:
-    if (share := effective_share(evidence)) < THIN_WEIGHTS and not is_degenerate(evidence):
+    if (share := effective_share(evidence)) < THIN_WEIGHTS and not degenerate_terms(evidence):
         yield (
             f"The weights are close to degenerate: one sample in {1 / share:,.0f} counts. "
             f"MCMC is probably cheaper. {_USE_CHAINS}"
@@ -40,9 +47,10 @@ def disagreements(ledger: ChainLedger) -> Iterator[str]:
     for term in ledger.disagreeing():
         ensemble, r_hat = ledger.ensembles[term], ledger.reader.mixing(term).r_hat[TOP:]
         assert ensemble.trace
-        down, component = np.unravel_index(np.nanargmax(r_hat), r_hat.shape)
-        is_misfit = component + 1 == r_hat.shape[1]
-        name = "the misfit" if is_misfit else ledger.layout.label(int(component))
+        named = r_hat[:, OUTPUTS] if np.any(r_hat[:, OUTPUTS] > AGREED) else r_hat
+        down, component = np.unravel_index(np.nanargmax(named), named.shape)
+        monitor = _MONITORS.get(int(component) - r_hat.shape[1])
+        name = monitor or ledger.layout.label(int(component))
         remedy = 'The posterior may have several modes. Try proposal = "dili", or a longer burn_in'
         if not ledger.estimator.adapts:
             remedy = "Take more samples"
@@ -66,6 +74,15 @@ def chain_doubts(ledger: ChainLedger, evidence: Evidence, found: Assessment) -> 
             f"{failed:,} of {proposed:,} proposals failed, and were rejected, so the posterior "
             f"leaves out where the model fails: {max(each.failure for each in ensembles)}"
         )
+    if any(
+        each.counts[:-1, FAILED].any()
+        for each in ensembles
+        if each.term in evidence.telescope.weights
+    ):
+        yield (
+            "Proposals failed on a coarser level, whose failures the finest posterior then leaves "
+            'out as well, which biases it. Mend that level, or use method = "mcmc".'
+        )
     rates = {
         rung.level: count[ACCEPTED] / count[PROPOSED]
         for each in ensembles[::-1]
@@ -88,13 +105,12 @@ def chain_doubts(ledger: ChainLedger, evidence: Evidence, found: Assessment) -> 
 
 def _subsampling_bias(ledger: ChainLedger, evidence: Evidence, found: Assessment) -> Iterator[str]:
     """Where it is beyond doubt, and more than a tolerance or the standard error leaves room for."""
-    assert ledger.layout
-    dependences = ledger.reader.dependences(evidence.telescope).values()
+    dependences, biases = ledger.dependences(evidence).values(), ledger.subsampling_bias(evidence)
     if not any((each.correlation > 3 * each.noise).any() for each in dependences):
         return
-    for name in sorted(ledger.layout.places.keys() - {ledger.scheme.likelihood.name}):
+    for name in sorted(evidence.layout.places.keys() - {ledger.scheme.likelihood.name}):
         place = evidence.layout.places[name]
-        tolerance, bias = found.tolerance[place], evidence.smoothing[place]
+        tolerance, bias = found.tolerance[place], biases[place]
         if (bias > np.where(np.isfinite(tolerance), tolerance / 2, found.std_error[place])).any():
             yield (
                 f"Successive coarse proposals are correlated, which biases {name!r} by about "

@@ -89,10 +89,9 @@ class Verdict:
             evidence.smoothing[worst] > found.tolerance[worst] / 2
             and evidence.smoothing[worst] > found.std_error[worst]
         ):
-            statistics = ledger.reader.requests.statistics
-            if not any(
-                evidence.layout.places[n].start <= worst < evidence.layout.places[n].stop
-                for n in statistics
+            if (
+                isinstance(ledger, ChainLedger)
+                and ledger.subsampling_bias(evidence)[worst] > evidence.smoothing[worst] / 2
             ):
                 return f"Did not converge: the subsampling leaves too large a bias in {name}."
             return (

@@ -12,6 +12,8 @@ from benchmarks.known_posteriors import LinearGaussian
 from mlmc_hpc.mcmc.trace import TOP, Stretch, Trace
 from mlmc_hpc.store import runfile
 
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
 LINEAR = LinearGaussian(levels=2)
 
 
@@ -86,7 +88,6 @@ def test_delayed_acceptance_is_exact_with_the_shortest_subchains():
     assert abs(found["q"].mean - LINEAR.posterior()[0]) < 3.5 * found["q"].std_error < 0.025
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_the_error_model_makes_up_for_a_coarse_level_that_is_far_off():
     problem = LinearGaussian(levels=2, error=2)
     keys = {"method": "mlda", "samples": [0, 512], "subsampling": 30, "burn_in": 256}
@@ -155,3 +156,64 @@ def test_a_coarsening_by_sums_couples_the_chains_and_any_other_is_refused():
     assert result.chains[1].acceptance == 1
     with pytest.raises(mh.RunError, match="orthonormal"):
         mh.estimate(model(lambda n, xi: xi[:, ::2] + xi[:, 1::2]), **keys)
+
+
+@pytest.mark.parametrize("method", ["mcmc", "mlmcmc"])
+def test_inputs_that_hardly_move_keep_a_run_from_converging(method):
+    """One sharp value makes every step tiny, and no output shows the other input."""
+
+    def simulate(level, xi):
+        return {"y": xi[:, 0], "q": xi[:, 0]}
+
+    model = mh.FunctionModel(simulate, 2, vectorized=True, levels=2)
+    observations = {"quantity": "y", "values": 0, "noise_std": 0.002}
+    with pytest.warns(UserWarning, match="disagree.*a projection of the inputs"):
+        result = mh.estimate(
+            model, observations=observations, method=method, tolerance=0.01, burn_in=2000
+        )
+    assert not result.converged
+    assert result.chains[0].r_hat["q"] < 1.05
+
+
+def test_the_subsampling_bias_of_a_statistic_is_stated():
+    keys = {"observations": LINEAR.observations, "method": "mlmcmc", "chains": 128}
+    mean = LINEAR.posterior()[0]
+    statistics = {"high": {"kind": "exceedance", "of": "q", "threshold": mean}}
+    with pytest.warns(UserWarning, match="correlated, which biases '(high|q)'"):
+        high = mh.estimate(
+            LINEAR.model, samples=[100_000] * 2, subsampling=2, statistics=statistics, **keys
+        )["high"]
+    assert 5 * high.std_error < abs(high.mean - 0.5) < 1.5 * high.bias
+
+
+@pytest.mark.parametrize(
+    ("keys", "worth"), [({"method": "mcmc", "step_size": 0.1}, 400), ({"method": "ratio"}, 3000)]
+)
+def test_an_event_that_was_never_seen_is_as_uncertain_as_the_effective_samples_allow(keys, worth):
+    model = mh.FunctionModel(lambda n, xi: {"y": xi, "q": xi}, 1, vectorized=True, levels=1)
+    observations = {"quantity": "y", "values": 0, "noise_std": 0.1 + (keys["method"] == "mcmc")}
+    statistics = {"rare": {"kind": "exceedance", "of": "q", "threshold": 9}}
+    rare = mh.estimate(
+        model, observations=observations, samples=16_384, statistics=statistics, **keys
+    )["rare"]
+    assert rare.mean == 0
+    assert rare.std_error > 1 / worth
+
+
+def test_a_budget_that_is_spent_ends_the_burn_in():
+    model = mh.FunctionModel(lambda n, xi: {"y": xi**2, "q": xi}, 1, vectorized=True, levels=1)
+    observations = {"quantity": "y", "values": 4, "noise_std": 0.02}
+    with pytest.warns(UserWarning, match="disagree"):
+        result = mh.estimate(model, observations=observations, method="mcmc", wall_time=1e-3)
+    assert (result.chains[0].burn_in, result.chains[0].steps) == (64, 64)
+
+
+def test_failures_on_a_coarser_level_are_said_to_bias_the_posterior():
+    def simulate(level, xi):
+        return {"y": xi, "q": np.where((xi[:, 0] < 0) & (level == 0), np.nan, xi[:, 0])}
+
+    model = mh.FunctionModel(simulate, 1, vectorized=True, levels=2)
+    observations = {"quantity": "y", "values": 0, "noise_std": 1}
+    with pytest.warns(UserWarning, match="failed") as caught:
+        mh.estimate(model, observations=observations, method="mlda", samples=[0, 4096])
+    assert any("on a coarser level" in str(each.message) for each in caught)

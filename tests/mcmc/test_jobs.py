@@ -58,7 +58,7 @@ def states(path):
 
 @pytest.mark.parametrize("keys", ['"mlmcmc"\nproposal = "dili"', '"mlda"'], ids=["mlmcmc", "mlda"])
 def test_a_killed_run_resumes_on_other_groups_to_the_same_states(box, keys):
-    goal = f"method = {keys}\nchains = 6\nsubsampling = [3, 1]\nsamples = [2400, 600, 600]"
+    goal = f"method = {keys}\nchains = 6\nsubsampling = [3, 1]\nsamples = [1200, 300, 300]"
     box.python_study(f"{goal}\n{OBSERVATIONS}", model=SHARED)
     whole = box.run(output="whole.h5", status=3)  # too short to agree
 

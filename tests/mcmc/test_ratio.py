@@ -8,7 +8,7 @@ import mlmc_hpc as mh
 from mlmc_hpc.noise import sample_inputs
 from mlmc_hpc.statistics.requests import Requests
 
-pytestmark = pytest.mark.filterwarnings("ignore:One level says")
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 def model(offset=0.0):
@@ -61,3 +61,21 @@ def test_thin_weights_still_give_the_answer():
         result = mh.estimate(model(), observations=observations, tolerance=0.1)
     assert result.converged
     assert abs(result["q"].mean - 1) < 3.5 * result["q"].std_error < 0.005
+
+
+def test_a_loose_tolerance_still_takes_enough_effective_samples():
+    observations = {"quantity": "y", "values": [1, 0], "noise_std": 0.1}
+    count = mh.estimate(model(), observations=observations, tolerance=10).levels[0].samples
+    weights = np.exp(-((sample_inputs(0, 0, 0, count, 1) - 1) ** 2) / (2 * 0.1**2))
+    assert weights.sum() ** 2 / (weights**2).sum() >= 128
+
+
+@pytest.mark.parametrize("goal", [{"tolerance": 0.1}, {"samples": [4000, 400]}], ids=str)
+def test_weights_that_degenerate_only_on_a_finer_level(goal):
+    def simulate(level, xi):
+        return {"y": xi[:, 0] * 1e6**level, "q": xi[:, 1]}
+
+    sharpening = mh.FunctionModel(simulate, 2, vectorized=True, levels=2)
+    observations = {"quantity": "y", "values": 0, "noise_std": 1}
+    with pytest.warns(UserWarning, match="degenerated. On level 1"):
+        assert not mh.estimate(sharpening, observations=observations, **goal).converged
