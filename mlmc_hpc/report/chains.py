@@ -5,12 +5,12 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from mlmc_hpc.runs.result import Result, Value
-from mlmc_hpc.runs.text import number, printable, table
+from mlmc_hpc.runs.text import Table, number, printable
 
 
-def chain_rows(result: Result) -> list[dict[str, str]]:
+def chain_table(result: Result) -> Table:
     """By level. The last three figures are those of the component that mixes worst."""
-    return [
+    rows = [
         {
             "level": str(each.level),
             "chains": str(each.chains),
@@ -20,17 +20,13 @@ def chain_rows(result: Result) -> list[dict[str, str]]:
             "step size": number(each.step_size, 2),
             **({"subspace": str(each.subspace)} if result.chains[0].subspace else {}),
             "acceptance": number(each.acceptance, 2),
-            "autocorr. time": number(_extreme(np.fmax, each.autocorrelation_time)),
-            "effective samples": number(np.round(_extreme(np.fmin, each.effective_samples)), 12),
-            "R-hat": number(_extreme(np.fmax, each.r_hat), 4),
+            "autocorr. time": number(extreme(np.fmax, each.autocorrelation_time)),
+            "effective samples": number(np.round(extreme(np.fmin, each.effective_samples)), 12),
+            "R-hat": number(extreme(np.fmax, each.r_hat), 4),
         }
         for each in result.chains
     ]
-
-
-def chain_table(result: Result) -> str:
-    rows = chain_rows(result)
-    return table(list(rows[0]), [list(row.values()) for row in rows])
+    return list(rows[0]), [list(row.values()) for row in rows]
 
 
 def laplace_lines(result: Result) -> Iterator[str]:
@@ -42,5 +38,5 @@ def laplace_lines(result: Result) -> Iterator[str]:
         yield f"{title}: " + ", ".join([*scalars, f"log evidence {laplace.log_evidence:.5g}"])
 
 
-def _extreme(function: np.ufunc, by_name: Mapping[str, Value]) -> float:
+def extreme(function: np.ufunc, by_name: Mapping[str, Value]) -> float:
     return float(function.reduce(np.concatenate([*map(np.ravel, by_name.values())])))

@@ -15,7 +15,7 @@ from mlmc_hpc.runs.text import Table, duration, number, printable, table
 def closing_report(result: Result) -> str:
     parts = [table(*level_table(result))] if result.levels or result.probes else []
     if result.chains:
-        parts.append(chain_table(result))
+        parts.append(table(*chain_table(result)))
     if result.quantities:
         parts.append(table(*estimate_table(result, rest="in --json")))
     files = [f"For ParaView: {printable(path)}" for path in result.files]

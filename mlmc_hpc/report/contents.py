@@ -7,7 +7,7 @@ from itertools import islice
 import numpy as np
 
 from mlmc_hpc.errors import InputError, suggestion
-from mlmc_hpc.report.chains import chain_rows, laplace_lines
+from mlmc_hpc.report.chains import chain_table, laplace_lines
 from mlmc_hpc.report.closing import field_lines, level_table
 from mlmc_hpc.report.figures import activity, cost, distributions, fields, levels, mixing
 from mlmc_hpc.report.figures.plot import Component, Plot
@@ -41,25 +41,36 @@ class Contents:
                 raise InputError(f"--quantity: the run has no {name!r}; {hint}")
         self._result, self._record, self._chosen = result, record, list(dict.fromkeys(chosen))
         self._statistics = record.study.get("statistics", {})
+        self._posterior = "observations" in record.study
 
     def __iter__(self) -> Iterator[Section]:
-        result = self._result
-        if result.quantities:
-            yield Section(
-                "Estimates", table=estimate_table(result, "in the CSV"), sheet="estimates"
-            )
-        else:
-            yield Section("Estimates", notes=["There are too few samples for an estimate so far."])
-        if result.levels or result.probes:
-            yield self._levels()
-        if result.quantities:
-            yield self._saving()
-            yield self._distributions()
+        result, model = self._result, self._record.model
+        sections = (
+            (self._estimates, True),
+            (self._levels, result.levels or result.probes),
+            (self._saving, result.quantities and not self._posterior),
+            (self._distributions, result.quantities),
+            (self._fields, model["meshes"]),
+            (self._chains, result.chains),
+            (self._timeline, True),
+        )
+        made = (make() for make, applies in sections if applies)
+        return (each for each in made if each.plots or each.notes or each.table)
+
+    def _estimates(self) -> Section:
+        if not self._result.quantities:
+            return Section("Estimates", notes=["There are too few samples for an estimate so far."])
+        section = Section(
+            "Estimates", [], [], estimate_table(self._result, "in the CSV"), "estimates"
+        )
+        if self._posterior:
+            section.notes.append("These are of the posterior, given the observations.")
         if self._record.model["meshes"]:
-            yield self._fields()
-        if result.chains:
-            yield self._chains()
-        yield self._timeline()
+            section.notes.append(
+                "For a whole field and its statistics, the mean and the errors are norms over the "
+                "domain, here and by level."
+            )
+        return section
 
     def _levels(self) -> Section:
         result = self._result
@@ -75,16 +86,13 @@ class Contents:
             for index, cause in tally.failures.items()
         )
         section.notes += islice(failures, MOST_FAILURES)
-        if any(each.samples for each in result.levels):
+        if len(result.levels) > 1 and any(each.samples for each in result.levels):
             section.plots.append(levels.effort(result))
         return section
 
     def _saving(self) -> Section:
-        section, study = Section("Cost against plain Monte Carlo"), self._record.study
-        if "observations" in study:
-            section.notes.append("Plain Monte Carlo does not sample a posterior.")
-            return section
-        antithetic = study["estimator"].get("antithetic", False)
+        section = Section("Cost against plain Monte Carlo")
+        antithetic = self._record.study["estimator"].get("antithetic", False)
         for each in self._components(section):
             section.plots += cost.against_monte_carlo(self._result, each, antithetic)
         if not section.plots:
@@ -116,9 +124,8 @@ class Contents:
         return section
 
     def _chains(self) -> Section:
-        result, rows = self._result, chain_rows(self._result)
-        table = list(rows[0]), [list(row.values()) for row in rows]
-        section = Section("Chains", [], list(laplace_lines(result)), table, "chains")
+        result = self._result
+        section = Section("Chains", [], list(laplace_lines(result)), chain_table(result), "chains")
         drawn = [name for name in result if name in result.draws and result.draws[name].size]
         for name in self._some(drawn, section):
             section.plots.append(mixing.traces(result, Component.least_sure(result, name)))

@@ -3,6 +3,7 @@
 import csv
 import io
 import math
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import fields
 from typing import Any
@@ -13,7 +14,8 @@ from mlmc_hpc.runs.result import ChainResult, Estimate, LevelResult, Result
 from mlmc_hpc.runs.text import printable
 
 Row = dict[str, Any]
-_FORMULA = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
+# Where the decimal mark is a comma, a spreadsheet also starts a cell after each semicolon.
+_FORMULA = re.compile(r'(^|;)(?=[\s"]*[-=+@－＝＋＠])')
 
 
 def sheets(result: Result) -> dict[str, bytes]:
@@ -58,7 +60,6 @@ def _places(name: str, value: Any, at: Any) -> Iterator[Row]:
 def _csv(rows: Sequence[Row]) -> str:
     stream = io.StringIO()
     header = list(dict.fromkeys(key for row in rows for key in row))
-    # With text in quotes, a spreadsheet that splits at semicolons does not start a cell inside it.
     writer = csv.writer(stream, quoting=csv.QUOTE_NONNUMERIC)
     writer.writerows([header, *([_cell(row.get(key)) for key in header] for row in rows)])
     return stream.getvalue()
@@ -66,8 +67,7 @@ def _csv(rows: Sequence[Row]) -> str:
 
 def _cell(value: Any) -> Any:
     if isinstance(value, str):
-        text = printable(value)
-        return "'" + text if text.lstrip().startswith(_FORMULA) else text
+        return _FORMULA.sub(r"\1'", printable(value))
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else None
     return value

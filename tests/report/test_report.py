@@ -93,6 +93,22 @@ def test_a_name_stays_text_everywhere(run, tmp_path):
     assert stems[f"levels-{FIELD}"] == stems[f"levels-{ODD}"] + "-2"
 
 
+@pytest.mark.parametrize(
+    ("name", "cell"), [(" -1", "' -1"), ('a;"@b;c;=d', "a;'\"@b;c;'=d"), ("a-b", "a-b")]
+)
+def test_no_cell_starts_a_formula_whatever_the_separator(name, cell):
+    model = mh.FunctionModel(lambda level, xi: {name: xi[0]}, 1, levels=1)
+    for content in sheets(mh.estimate(model, samples=[8])).values():
+        assert rows(content)[0]["quantity"] == cell
+
+
+def test_a_single_level_shows_the_probes_that_chose_it(tmp_path):
+    result = mh.estimate(MODEL, method="mc", tolerance={ODD: 0.1}, output="run.h5")
+    pairs = [[each.level, each.variance[ODD]] for each in result.probes if each.paired]
+    drawn = plots(tmp_path / "run.h5", ODD)[f"levels-{ODD}"].figure.axes[1].lines[1]
+    assert drawn.get_xydata().tolist() == pairs != []
+
+
 def test_the_file_holds_the_fields_and_the_work_of_both_jobs(run):
     path, result = run
     loaded, record = open_run(path)
@@ -111,7 +127,7 @@ def test_the_figures_show_the_results_numbers(run):
     drawn = plots(path, ODD, "spread")
     fine, difference = drawn[f"levels-{ODD}"].figure.axes[1].lines
     np.testing.assert_allclose(fine.get_ydata(), [4, 2.25], rtol=0.45)
-    np.testing.assert_equal(difference.get_ydata(), [np.nan, result.levels[1].variance[ODD]])
+    assert difference.get_xydata().tolist() == [[1, result.levels[1].variance[ODD]]]
     assert list(drawn["cost-and-samples"].figure.axes[1].lines[0].get_ydata()) == [400, 99]
     assert drawn[f"saving-{ODD}"].figure.axes[0].lines[-1].get_ydata() == 400 + 3 * 99
     curve = drawn["field-spread"].figure.axes[0].lines[0]

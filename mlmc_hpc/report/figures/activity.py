@@ -23,7 +23,8 @@ def activity(timeline: Timeline) -> Plot:
     edges = np.minimum(np.arange(bins + 1) * timeline.width, timeline.end) / size
     colours = colormaps["viridis"](np.linspace(0, 0.95, len(levels)))[:, :3]
 
-    figure, (lanes, total) = panels(rows=2, height=3.6, sharex=True, height_ratios=[3, 2])
+    heights = [0.4 * min(len(present), 5), 1.2]
+    figure, (lanes, total) = panels(1, 2, sum(heights) + 0.6, sharex=True, height_ratios=heights)
     share = np.clip(busy.sum(axis=0) / np.where(present > 0, present, 1), 0, 1)[..., None]
     image = share * colours[busy.argmax(axis=0)] + (1 - share) * _IDLE
     image[present == 0] = 1
@@ -38,9 +39,10 @@ def activity(timeline: Timeline) -> Plot:
     steps, names = np.pad(shares, [(0, 0), (0, 1)], "edge"), [f"level {n}" for n in levels]
     total.stackplot(edges, steps, colors=colours, labels=names, step="post", linewidth=0)
     total.set(xlabel=f"time spent sampling ({unit})", ylabel="ranks at work")
-    total.set(xlim=(0, edges[-1]), ylim=(0, 1))
+    # The samples that place a histogram come before the record.
+    total.set(xlim=(edges[np.argmax(available > 0)], edges[-1]), ylim=(0, 1))
     total.yaxis.set_major_formatter(PercentFormatter(1))
-    figure.legend(loc="outside right upper", ncols=-(-len(levels) // 20))
+    figure.legend(loc="outside right upper", ncols=-(-len(levels) // 10))
     for start, _ in timeline.jobs[1:]:
         for axes in (lanes, total):
             axes.axvline(start / size, color="C1", linestyle="--")
@@ -48,14 +50,14 @@ def activity(timeline: Timeline) -> Plot:
     caption = (
         f"Ranks had a task for {busy.sum() / present.sum():.0%} of the time. Colour is the level "
         "that a rank mostly worked on, and fades to grey as it waited, for others or for rank 0 "
-        "to work out the estimate. The ranks of a group change together. White was not recorded."
+        "to work out the estimate. The ranks of a group change together."
     )
     if widest > LANES:
         caption += (
             f" Each band is 1/{LANES} of a job's ranks, of which there were up to {widest:,}."
         )
     if len(timeline.jobs) > 1:
-        caption += " A dashed line marks the start of a later job."
+        caption += " A dashed line starts a later job, and ranks that a job lacked are white."
     return Plot("timeline", caption, figure)
 
 

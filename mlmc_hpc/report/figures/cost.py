@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from matplotlib.ticker import NullFormatter
+from matplotlib.ticker import LogLocator, StrMethodFormatter
 
 from mlmc_hpc.report.figures.plot import Component, Plot, label, panels, positive
 from mlmc_hpc.report.saving import Comparison
@@ -17,7 +17,7 @@ def against_monte_carlo(result: Result, component: Component, antithetic: bool) 
     estimate = result[component.name]
     bias, noise = component.of(estimate.bias), component.of(estimate.std_error)
     means, variances, spreads = (
-        component.by_level(result, key) for key in ("mean", "variance", "fine_variance")
+        component.by_level(result.levels, key) for key in ("mean", "variance", "fine_variance")
     )
     costs = positive([each.cost for each in result.levels])
     if not (
@@ -40,13 +40,21 @@ def against_monte_carlo(result: Result, component: Component, antithetic: bool) 
     error = "standard error" if np.isnan(bias) else "rmse"
     axes.set_xlabel(f"{error} of {label(component.title)}")
     axes.set_ylabel(f"cost, in samples of level {result.levels[0].level}")
-    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+    axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    axes.set_xlim(errors[0] / 1.2, errors[-1])
+    axes.minorticks_off()
     axes.legend()
-    same = comparison.plain_work()[-1] / noise**2
+    same, best = (_times(each / spent) for each in (comparison.plain_work()[-1] / noise**2, best))
     caption = (
-        f"{component.title}: for the same {error}, {baseline} would cost {same / spent:.3g} times "
-        f"as much as this estimate on its finest level, and {best / spent:.3g} times on the level "
-        "that suits it best. The curves take that level for each error, and are predicted from "
-        "this run's means, variances and costs."
+        f"{component.title}: for the same {error}, {baseline} on level {result.levels[-1].level} "
+        f"would cost {same} as much as this estimate"
+        + ("" if best == same else f", and on the level that suits it best {best}")
+        + ". The curves take the best level for each error, and are predicted from this run's "
+        "means, variances and costs."
     )
     yield Plot(f"saving-{component.name}", caption, figure)
+
+
+def _times(ratio: float) -> str:
+    return f"{float(f'{ratio:.2g}'):,.12g} times"

@@ -42,7 +42,7 @@ def picture(result: Result, name: str, what: str) -> Plot:
     # First, since it widens the range of a field that is constant.
     figure.colorbar(colours, ax=axes, label=label(name), shrink=0.85)
     for each, part, normal in zip(axes, parts, (2, 1, 0), strict=False):
-        _draw_map(each, part, colours)
+        _draw_map(each, part, colours, narrow=dimension == 3)
         across, up = (each for each in _AXES if each != _AXES[normal])
         each.set(xlabel=across, ylabel=up)
         if dimension == 3:
@@ -50,7 +50,7 @@ def picture(result: Result, name: str, what: str) -> Plot:
     return Plot(f"field-{name}", caption, figure)
 
 
-def _draw_map(axes: Any, solution: Solution, colours: ScalarMappable) -> None:
+def _draw_map(axes: Any, solution: Solution, colours: ScalarMappable, narrow: bool) -> None:
     points, cells, values = solution
     if not len(cells):
         return
@@ -62,4 +62,5 @@ def _draw_map(axes: Any, solution: Solution, colours: ScalarMappable) -> None:
         np.clip((high - low)[1] / (high - low)[0], 1 / _MOST_STRETCH, _MOST_STRETCH)
     )
     axes.ticklabel_format(useOffset=False, scilimits=(-3, 8))
-    axes.xaxis.set_major_locator(MaxNLocator(4 if abs(points).max() < 1e3 else 2))
+    axes.xaxis.set_major_locator(MaxNLocator(2 if narrow or abs(points).max() >= 1e3 else 4))
+    axes.yaxis.set_major_locator(MaxNLocator(2 if narrow else 4))

@@ -11,26 +11,27 @@ _FINE, _DIFFERENCE = r"$Q_\ell$", r"$Q_\ell - Q_{\ell-1}$"
 
 
 def moments(result: Result, component: Component) -> Plot:
-    levels = [each.level for each in result.levels]
-    paired = np.where([each.paired for each in result.levels], 1, np.nan)
-    estimate, name = result[component.name], label(component.title)
-    figure, (left, right) = panels(2)
+    """With the probes, which show why the run chose its levels."""
+    sampled = sorted([*result.levels, *result.probes], key=lambda each: (each.level, each.samples))
+    fullest = {each.level: each for each in sampled}
+    pairs = [each for each in sampled if each.paired]
+    estimate, paired = result[component.name], [each.level for each in pairs]
+    figure, (left, right) = panels(2, height=2.7)
     for axes, key, quantity, symbol, rate in (
         (left, "mean", "|mean|", "α", estimate.alpha),
         (right, "variance", "variance", "β", estimate.beta),
     ):
-        fine, difference = (abs(component.by_level(result, k)) for k in (f"fine_{key}", key))
-        axes.plot(levels, positive(fine), "o-", label=_FINE)
-        if np.isfinite(difference := positive(difference * paired)).any():
-            axes.plot(
-                levels, difference, "s--", label=_DIFFERENCE + _rate(symbol, component.of(rate))
-            )
-            if key == "mean":
-                errors = component.by_level(result, "std_error")
-                axes.vlines(levels, difference - errors, difference + errors, color="C1")
-        against_level(axes, levels, quantity)
-        axes.set_title(name)
-        axes.legend()
+        fine = positive(abs(component.by_level(list(fullest.values()), f"fine_{key}")))
+        difference = positive(abs(component.by_level(pairs, key)))
+        axes.plot(list(fullest), fine, "o-", label=_FINE)
+        if pairs:
+            axes.plot(paired, difference, "s--", label=_DIFFERENCE)
+        if key == "mean":
+            errors = component.by_level(pairs, "std_error")
+            axes.vlines(paired, difference - errors, difference + errors, color="C1")
+        against_level(axes, list(fullest), quantity)
+        axes.set_title(label(component.title) + _rate(symbol, component.of(rate)))
+    figure.legend(handles=list(left.lines), loc="outside lower center", ncols=2)
     caption = (
         f"{component.title}: the mean and the variance on each level, and those of the difference "
         "from the level below. Bars are one standard error, and exact zeros are left out."
@@ -43,11 +44,15 @@ def effort(result: Result) -> Plot:
     costs = positive([each.cost for each in result.levels])
     seconds = positive([each.seconds_per_sample * each.ranks for each in result.levels])
     figure, (left, right) = panels(2)
-    left.plot(levels, seconds, "o-", label="measured" + _rate("γ", result.gamma))
-    if not np.allclose(costs, seconds, equal_nan=True) and np.isfinite(costs / seconds).any():
-        scale = (seconds / costs)[np.isfinite(costs / seconds)][-1]
-        left.lines[0].set_label("measured")
-        left.plot(levels, scale * costs, "s--", label="declared work" + _rate("γ", result.gamma))
+    caption = f"The cost of one {unit}, with its coarse partner, and the number of {unit}s."
+    scales = (seconds / costs)[np.isfinite(seconds / costs)]
+    if np.allclose(scales, 1):
+        left.plot(levels, seconds, "o-", label="measured" + _rate("γ", result.gamma))
+    else:
+        left.plot(levels, seconds, "o-", label="measured")
+        declared = "declared work" + _rate("γ", result.gamma)
+        left.plot(levels, scales[-1] * costs, "s--", label=declared)
+        caption += " The work that the model declares is scaled to the time of the finest level."
     against_level(left, levels, f"core seconds per {unit}")
     left.legend()
     right.plot(levels, positive([each.samples for each in result.levels]), "o-", label="done")
@@ -55,10 +60,6 @@ def effort(result: Result) -> Plot:
         right.plot(levels, positive([each.target for each in result.levels]), "s--", label="target")
         right.legend()
     against_level(right, levels, f"{unit}s")
-    caption = (
-        f"The cost of one {unit}, with its coarse partner, and the number of {unit}s. Work that "
-        "the model declares is scaled to the time of the finest level."
-    )
     return Plot("cost-and-samples", caption, figure)
 
 

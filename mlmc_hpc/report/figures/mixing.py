@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
+from mlmc_hpc.report.chains import extreme
 from mlmc_hpc.report.figures.plot import Component, Plot, against_level, label, panels, positive
 from mlmc_hpc.runs.result import Laplace, Result
 
@@ -44,10 +45,7 @@ def autocorrelation(draws: np.ndarray) -> np.ndarray:
 
 def by_level(result: Result) -> Plot:
     levels = [each.level for each in result.chains]
-    times = [
-        np.fmax.reduce(np.concatenate([*map(np.ravel, each.autocorrelation_time.values())]))
-        for each in result.chains
-    ]
+    times = [extreme(np.fmax, each.autocorrelation_time) for each in result.chains]
     figure, (left, right) = panels(2)
     left.plot(levels, [each.acceptance for each in result.chains], "o-", clip_on=False)
     left.set_ylim(0, 1)

@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from mlmc_hpc.runs.display import component_name
-from mlmc_hpc.runs.result import Result
+from mlmc_hpc.runs.result import LevelResult, Result
 from mlmc_hpc.runs.text import printable
 
 WIDTH = 6.5  # inches, as the text of a journal's page
@@ -58,9 +58,9 @@ class Component(NamedTuple):
     def of(self, value: Any) -> float:
         return float(np.ravel(value)[self.flat])
 
-    def by_level(self, result: Result, key: str) -> np.ndarray:
+    def by_level(self, levels: Sequence[LevelResult], key: str) -> np.ndarray:
         """NaN where a level has no samples yet."""
-        tables = [getattr(level, key) for level in result.levels]
+        tables = [getattr(level, key) for level in levels]
         return np.array([self.of(e[self.name]) if self.name in e else np.nan for e in tables])
 
 
@@ -104,8 +104,10 @@ def against_level(axes: Any, levels: list[int], quantity: str, logarithmic: bool
         axes.text(0.5, 0.5, "zero or unknown", ha="center", transform=axes.transAxes)
         axes.set_yticks([])
         return
-    low, high = np.nanmin(drawn), np.nanmax(drawn)
-    # At least two powers of ten, so that the scale can be read.
-    axes.set_yscale("log")
-    axes.set_ylim(10 ** np.floor(np.log10(low) - 0.05), 10 ** np.ceil(np.log10(high) + 0.05))
+    # Both ends are powers of ten, so that the scale can be read.
+    powers = np.log10(drawn)
+    low, high = np.floor(np.nanmin(powers) - 0.05), np.ceil(np.nanmax(powers) + 0.05)
+    axes.set(yscale="log", ylim=(10**low, 10**high))
     axes.yaxis.set_minor_formatter(NullFormatter())
+    if high - low > 2:
+        axes.minorticks_off()  # so many would double the time to draw
