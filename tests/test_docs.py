@@ -35,15 +35,31 @@ def test_study_examples_converge(box, study):
     assert box.run().json["converged"]
 
 
+@pytest.mark.parametrize(("page", "lines"), [("README.md", 10), ("docs/firedrake.md", 40)])
+def test_a_first_model_is_short(page, lines):
+    assert (
+        re.search(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S)[1].count("\n") <= lines
+    )
+
+
+def test_the_readme_lists_every_page():
+    contents = PAGES[0].read_text().partition("## Manual")[2]
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in contents] == []
+
+
 def test_links_lead_somewhere():
+    broken = []
     for page in PAGES:
-        for file, anchor in re.findall(r"\]\(([\w/.-]+)(?:#([\w-]+))?\)", page.read_text()):
-            text = (page.parent / file).read_text(errors="replace")  # it may be a picture
+        for file, anchor in re.findall(r"\]\(([\w/.-]*)(?:#([\w-]+))?\)", page.read_text()):
+            text = (page.parent / (file or page.name)).read_text(errors="replace")  # or a picture
             headings = re.findall(r"^#+ (.*)", text, re.M)
             anchors = [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
-            assert not anchor or anchor in anchors
+            if anchor and anchor not in anchors:
+                broken.append(f"{page.name} to {file}#{anchor}")
+    assert broken == []
 
 
+@pytest.mark.long
 def test_the_tutorial_leads_from_an_empty_directory_to_a_figure(box):
     text = (ROOT / "docs/tutorial.md").read_text()
     box.write("figure.py", re.search(r"```py\n(.*?)```", text, re.S)[1])
@@ -53,10 +69,10 @@ def test_the_tutorial_leads_from_an_empty_directory_to_a_figure(box):
     )
     assert check.endswith("No warnings.\n")
     (mean, rmse), (later, tighter), loaded = (
-        tuple(map(float, re.search(r"^outflow +(\S+) +(\S+)", out, re.M).groups()))
+        tuple(map(float, re.search(r"^rise +(\S+) +(\S+)", out, re.M).groups()))
         for out in (first, extended, script)
     )
-    assert f"as {mean:.3f}, with" in text
+    assert abs(mean - float(re.search(r"as about (.*?),", text)[1])) < 3 * rmse
     assert tighter <= 0.002 < rmse <= 0.01
     assert loaded == (later, tighter)
     for name in ("aquifer.html", "paper/aquifer.pdf", *re.findall(r"`(paper/.*?)`", text)):

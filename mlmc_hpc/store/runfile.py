@@ -90,6 +90,10 @@ def _opened(path: Path) -> Iterator[h5py.File]:
             except InputError:
                 raise
             except Exception as error:  # HDF5 reports damage as any of several errors
+                if path.suffix == ".toml":
+                    raise InputError(
+                        f"{path} is a study, not a run file, such as {path.with_suffix('.h5')}"
+                    ) from None
                 raise InputError(
                     f"{path} is damaged, or is not a run file ({error}). It was left as it is: "
                     "restore it from a backup, or choose another output."

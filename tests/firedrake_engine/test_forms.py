@@ -15,6 +15,10 @@ def test_both_solvers_adjoints_time_steps_and_mistakes(box):
     box.launch([sys.executable, Path(__file__).with_name("form_cases.py")]).wait().expect(0)
 
 
+def test_levels_of_a_users_own_give_one_answer_alone_and_in_a_group(box):
+    box.launch([sys.executable, Path(__file__).with_name("own_level.py")], 2).wait().expect(0)
+
+
 def test_a_beam_in_batches_and_on_a_group_with_rigid_motions(box):
     assert len((ROOT / "drivers/beam.py").read_text().splitlines()) <= 40
     study = (ROOT / "drivers/beam.toml", "--set", "estimator.samples=[9, 3]", "--output", "a.h5")

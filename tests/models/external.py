@@ -1,4 +1,4 @@
-"""The named examples in docs/models.md, which need each other, and studies run in this process."""
+"""The named examples in docs/external.md, which need each other, and studies run in-process."""
 
 import re
 from dataclasses import replace
@@ -12,7 +12,9 @@ from mlmc_hpc.study.build import build_job
 from mlmc_hpc.study.reader import read_study
 from tests.support import ROOT
 
-EXAMPLES = dict(re.findall(r"```\w+ (\S+)\n(.*?)```", (ROOT / "docs/models.md").read_text(), re.S))
+EXAMPLES = dict(
+    re.findall(r"```\w+ (\S+)\n(.*?)```", (ROOT / "docs/external.md").read_text(), re.S)
+)
 
 
 def run_study(path, *changes):

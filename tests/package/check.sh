@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Installs the package as a user would, from a wheel and from a git URL, and runs the main job
-# outside the checkout: without any MPI library, and then under the mpiexec of the extra.
+# and its report outside the checkout: without any MPI library, then under the extra's mpiexec.
 #
 #     check.sh PYTHON...
 #
@@ -29,7 +29,6 @@ install() {
 run_main_job() {
   local url=$1
   cd "$(mktemp -d "$scratch/job.XXXXXX")"
-  cp "$root/drivers/case1.toml" .
 
   install "mlmc-hpc @ $url"
   (
@@ -38,7 +37,10 @@ run_main_job() {
       echo "an MPI library can still be loaded" >&2
       exit 1
     fi
+    mlmc-hpc init case1
     timeout 1200 mlmc-hpc run case1.toml --output serial.h5 --json >serial.json
+    timeout 1200 mlmc-hpc report serial.h5 --export figures
+    python "$root/tests/package/verify.py" report serial.html figures
   )
   install "mlmc-hpc[mpich] @ $url"
   timeout 1200 "$VIRTUAL_ENV/bin/mpiexec" -n 2 \

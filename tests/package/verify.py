@@ -28,5 +28,12 @@ def results(*paths):
     print(f"One rank without MPI and two under mpiexec both give {serial['mean']:.6f}.")
 
 
+def report(page, figures):
+    text, saved = Path(page).read_text("utf-8"), list(Path(figures).glob("*.pdf"))
+    assert "font:" in text, "the page lacks its style"
+    assert text.count("<img") == len(saved) >= 4
+    assert all(each.read_bytes().startswith(b"%PDF") for each in saved)
+
+
 if __name__ == "__main__":
-    {"wheel": wheel, "results": results}[sys.argv[1]](*sys.argv[2:])
+    {"wheel": wheel, "results": results, "report": report}[sys.argv[1]](*sys.argv[2:])

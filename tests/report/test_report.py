@@ -19,7 +19,7 @@ from mlmc_hpc.report.sheets import sheets
 from mlmc_hpc.report.slices import section
 from mlmc_hpc.runs.result import Solution
 from mlmc_hpc.runs.stored import open_run
-from tests.support import ROOT
+from tests.support import CASE_1, ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -145,6 +145,8 @@ def test_a_slip_overwrites_nothing(run, tmp_path, capsys):
     ):
         assert main(["report", "run.h5", *arguments]) == 2
         assert message in capsys.readouterr().err
+    assert main(["report", str(CASE_1)]) == 2
+    assert "case1.toml is a study, not a run file" in capsys.readouterr().err
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [run[0].read_bytes()]
 
 

@@ -105,7 +105,7 @@ def test_no_value_of_any_key_gives_anything_but_a_message(changes):
 
 
 def test_the_reference_lists_every_key():
-    pages = ("study-file", "estimators", "fields", "sites", "tables", "models", "inference")
+    pages = ("study-file", "estimators", "fields", "sites", "tables", "external", "inference")
     reference = "".join((ROOT / f"docs/{page}.md").read_text() for page in pages)
     assert [
         key for key in all_keys(Study) if not re.search(rf"`\[?{key.split('.')[-1]}\b", reference)

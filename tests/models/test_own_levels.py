@@ -1,10 +1,8 @@
-import numpy as np
+"""Mistakes in a model that only its run can show."""
+
 import pytest
 
 import mlmc_hpc as mh
-from mlmc_hpc.estimators.diagnosis import ignored_levels
-from mlmc_hpc.statistics.layout import Layout
-from mlmc_hpc.statistics.moments import Moments
 
 
 class Own(mh.Level, mh.Model):
@@ -44,16 +42,18 @@ def test_a_wrong_shape_from_a_users_level_points_at_its_line(alone, pair, messag
     assert f"return self._{'pair' if pair else 'alone'}(xi)" in str(caught.value)
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
-    ("fine", "coarse", "warns"),
+    ("outputs", "levels", "warns"),
     [
-        ([[1, 1], [1, 2]], [[1, 1], [1, 2]], True),
-        ([[1, 1], [2, 2]], [[1, 1], [2, 2]], False),
-        ([[1, 3], [1, 2]], [[0, 2], [1, 2]], False),
+        (lambda level, x: {"a": 2, "b": x}, None, True),
+        (lambda level, x: {"a": 2, "b": x}, 3, False),
+        (lambda level, x: {"a": 2, "b": 3}, None, False),
+        (lambda level, x: {"a": x + 0.5**level, "b": x}, None, False),
     ],
-    ids=["ignored", "nothing varies", "another output converges"],
+    ids=["ignored", "its last level is the truth", "nothing varies", "another output converges"],
 )
-def test_differences_that_are_all_exactly_zero(fine, coarse, warns):
-    moments = Moments.of(np.array([np.subtract(fine, coarse), fine, coarse], float))
-    found = list(ignored_levels({1: moments, 2: moments}, Layout({"a": (), "b": ()})))
+def test_a_model_that_ignores_its_level_gets_a_warning(outputs, levels, warns):
+    model = mh.FunctionModel(lambda level, xi: outputs(level, xi[0]), 1, levels=levels)
+    found = [text for text in mh.estimate(model, samples=[9] * 3).warnings if "ignore" in text]
     assert ["though 'b' varies" in text for text in found] == [True] * warns
