@@ -1,17 +1,20 @@
-"""Directories for compiled kernels.
+"""Directories for compiled kernels, and for what else is dear to make in every process.
 
 Kernels are compiled for the processor at hand, and a cluster's nodes share a home directory but
 not always a processor, so each processor model gets a directory of its own.
 """
 
+import contextlib
 import functools
 import hashlib
 import os
 import platform
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 _IDENTIFYING_FIELDS = ("model name", "flags", "CPU implementer", "CPU part", "Features")
+_DIGEST_BYTES = 32
 
 
 def processor_key(cpuinfo: str) -> str:
@@ -47,3 +50,31 @@ def cache_for(variable: str, name: str) -> str:
     if not os.environ.get(variable):
         os.environ[variable] = str(kernel_cache() / name)
     return os.environ[variable]
+
+
+def kept(folder: str, name: str, key: object, make: Callable[[], bytes]) -> bytes:
+    """What `make` gives, from a file if it has been made for a key of the same `repr` before."""
+    path = kernel_cache() / folder / f"{name}-{hashlib.sha256(repr(key).encode()).hexdigest()[:24]}"
+    if (content := _read(path)) is None:
+        _write(path, content := make())
+    return content
+
+
+def _read(path: Path) -> bytes | None:
+    """Damaged code would crash the loader, so each file starts with the digest of the rest."""
+    try:
+        stored = path.read_bytes()
+    except OSError:
+        return None
+    content = stored[_DIGEST_BYTES:]
+    return content if stored[:_DIGEST_BYTES] == hashlib.sha256(content).digest() else None
+
+
+def _write(path: Path, content: bytes) -> None:
+    """Ranks may do this at the same time. On a full disk the content is only not kept."""
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=path.parent) as directory:
+            partial = Path(directory, path.name)
+            partial.write_bytes(hashlib.sha256(content).digest() + content)
+            partial.replace(path)

@@ -13,14 +13,13 @@ import operator
 import os
 import platform
 import struct
-import tempfile
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mlmc_hpc.machine.caches import kernel_cache
+from mlmc_hpc.machine.caches import kept
 
 Entry = Callable[[list[int]], None]
 
@@ -29,7 +28,6 @@ SYMBOL = "mlmc_hpc_entry"
 _PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_char_p)
 _SUCCESS = (0, -2)
 _SETTINGS = ("CPU_NAME", "CPU_FEATURES", "ENABLE_AVX", "OPT", "BOUNDSCHECK")
-_DIGEST_BYTES = 32
 
 
 def flatten(value: Any, words: list[int]) -> Any:
@@ -50,11 +48,7 @@ def flatten(value: Any, words: list[int]) -> Any:
 
 def load(name: str, kinds: Any, sources: Iterable[str], build: Callable[[], bytes]) -> Entry | None:
     """The code for arguments of these `kinds`, if there is any. `build` fills the cache."""
-    key = hashlib.sha256(repr((kinds, _compiler(), sorted(sources))).encode())
-    path = kernel_cache() / "code" / f"{name}-{key.hexdigest()[:24]}"
-    if (code := _read(path)) is None:
-        code = _write(path, build())
-    if not code:
+    if not (code := kept("code", name, (kinds, _compiler(), sorted(sources)), build)):
         return None
     function = _PROTOTYPE(_link(code))
     unread = (ctypes.c_int64 * 2)()
@@ -85,27 +79,6 @@ def _compiler() -> list[object]:
     with contextlib.suppress(RuntimeError):
         host.append(llvm.get_host_cpu_features().flatten())
     return [*map(digest, files), llvm.llvm_version_info, *host, *settings, object.__basicsize__]
-
-
-def _read(path: Path) -> bytes | None:
-    """A damaged file would crash the loader, so each starts with the digest of the rest."""
-    try:
-        stored = path.read_bytes()
-    except OSError:
-        return None
-    code = stored[_DIGEST_BYTES:]
-    return code if stored[:_DIGEST_BYTES] == hashlib.sha256(code).digest() else None
-
-
-def _write(path: Path, code: bytes) -> bytes:
-    """Ranks may do this at the same time. On a full disk the code is only not kept."""
-    with contextlib.suppress(OSError):
-        path.parent.mkdir(exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=path.parent) as directory:
-            partial = Path(directory, path.name)
-            partial.write_bytes(hashlib.sha256(code).digest() + code)
-            partial.replace(path)
-    return code
 
 
 def _link(code: bytes) -> int:

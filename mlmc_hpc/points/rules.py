@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass
+from pathlib import Path
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from mlmc_hpc.machine.caches import kept
 from mlmc_hpc.machine.jit import kernel
+from mlmc_hpc.machine.machine_code import digest
 from mlmc_hpc.noise import random_words
 
 DIMENSION = 1024
@@ -66,9 +69,15 @@ class Lattice:
 def _vector(lattice: Lattice, dimension: int) -> np.ndarray:
     if lattice.vector:
         return np.array(lattice.vector[:dimension], np.uint64)
-    from mlmc_hpc.points.cbc import generating_vector
+    problem = lattice.weights[:dimension], lattice.bits(dimension)
 
-    return generating_vector(lattice.weights[:dimension], lattice.bits(dimension))
+    def search() -> bytes:
+        from mlmc_hpc.points.cbc import generating_vector
+
+        return generating_vector(*problem).tobytes()
+
+    key = problem, digest(Path(__file__).with_name("cbc.py"))
+    return np.frombuffer(kept("lattices", "vector", key, search), np.uint64)
 
 
 @dataclass(frozen=True)

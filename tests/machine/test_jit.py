@@ -9,7 +9,7 @@ import numpy as np
 import psutil
 import pytest
 
-from mlmc_hpc.machine import machine_code
+from mlmc_hpc.machine import caches, machine_code
 from mlmc_hpc.machine.jit import external, kernel
 from tests.support import CASE_1, ROOT
 
@@ -30,7 +30,7 @@ def combine(parts, out):
 def test_machine_code_takes_any_arguments_and_is_rebuilt_when_stale_or_damaged(
     tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(machine_code, "kernel_cache", lambda: tmp_path)
+    monkeypatch.setattr(caches, "kernel_cache", lambda: tmp_path)
     parts = Parts(np.arange(24.0).reshape(4, 6)[::-1, ::2], (-3, 0.5, np.uint64(2**64 - 1)))
     out, compiled = np.zeros(4), kernel(combine)
     compiled(parts, out)
@@ -41,9 +41,9 @@ def test_machine_code_takes_any_arguments_and_is_rebuilt_when_stale_or_damaged(
     assert psutil.Process().memory_info().rss < before + 2**26
 
     (file,) = tmp_path.glob("code/*")
-    assert machine_code._read(file)
+    assert caches._read(file)
     file.write_bytes(file.read_bytes()[:-100])
-    assert machine_code._read(file) is None
+    assert caches._read(file) is None
     monkeypatch.setitem(globals(), "SCALE", 3)
     kernel(combine)(parts, out)
     assert out[0] == 48
@@ -51,7 +51,7 @@ def test_machine_code_takes_any_arguments_and_is_rebuilt_when_stale_or_damaged(
 
 def stand_in(tmp_path, monkeypatch):
     """Loads from a cache of its own, with a compiler that only counts its calls."""
-    monkeypatch.setattr(machine_code, "kernel_cache", lambda: tmp_path)
+    monkeypatch.setattr(caches, "kernel_cache", lambda: tmp_path)
     monkeypatch.setattr(machine_code, "_compiler", machine_code._compiler.__wrapped__)
     build = Mock(return_value=b"")
     return lambda: machine_code.load("name", (), [], build) or build.call_count
@@ -91,8 +91,8 @@ def test_many_writers_at_once_leave_one_whole_file(tmp_path):
     path, code = tmp_path / "code" / "name", bytes(2**20)
 
     def write_and_read(_):
-        machine_code._write(path, code)
-        return machine_code._read(path) == code
+        caches._write(path, code)
+        return caches._read(path) == code
 
     with ThreadPoolExecutor(16) as pool:
         assert all(pool.map(write_and_read, range(64)))
@@ -100,7 +100,7 @@ def test_many_writers_at_once_leave_one_whole_file(tmp_path):
 
 
 def test_code_that_needs_more_than_the_c_library_is_not_kept(tmp_path, monkeypatch):
-    monkeypatch.setattr(machine_code, "kernel_cache", lambda: tmp_path)
+    monkeypatch.setattr(caches, "kernel_cache", lambda: tmp_path)
     initialised = external("Py_IsInitialized", "intc()")
 
     @kernel
@@ -109,7 +109,7 @@ def test_code_that_needs_more_than_the_c_library_is_not_kept(tmp_path, monkeypat
 
     ask(out := np.zeros(1))
     assert out[0] == 1
-    assert [machine_code._read(file) for file in tmp_path.glob("code/*")] == [b""]
+    assert [caches._read(file) for file in tmp_path.glob("code/*")] == [b""]
 
 
 def test_a_kernel_may_return_a_value_or_raise():

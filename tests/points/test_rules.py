@@ -9,7 +9,7 @@ import mlmc_hpc as mh
 from mlmc_hpc.noise import random_words, sample_inputs
 from mlmc_hpc.points.cbc import generating_vector
 from mlmc_hpc.points.inputs import Inputs, Points
-from mlmc_hpc.points.rules import Lattice, Scrambles, Sobol
+from mlmc_hpc.points.rules import Lattice, Scrambles, Sobol, _vector
 from mlmc_hpc.points.vector_file import read_vector
 
 SHIFTS = 4
@@ -142,3 +142,14 @@ def test_a_bad_generating_vector_is_refused_with_its_cause(tmp_path, text, messa
     model = mh.FunctionModel(lambda level, xi: {"q": xi[0]}, 1)
     with pytest.raises(mh.InputError, match=f"^generating_vector: .*{message}"):
         mh.estimate(model, samples=[16], method="qmc", generating_vector=tmp_path / "z.txt")
+
+
+def test_a_searched_vector_is_kept_for_later_processes(tmp_path, monkeypatch):
+    monkeypatch.setattr("mlmc_hpc.machine.caches.kernel_cache", lambda: tmp_path)
+    monkeypatch.setattr("mlmc_hpc.points.rules._MOST_BITS", 8)
+    lattices = [Lattice((1.0, 0.5, 0.2, 0.1)), Lattice((0.001, 0.002, 9.0, 0.1))]
+    expected = [generating_vector(each.weights, 8).tolist() for each in lattices]
+    assert expected[0] != expected[1]
+    for _ in range(2):
+        assert [_vector.__wrapped__(each, 4).tolist() for each in lattices] == expected
+        monkeypatch.setattr("mlmc_hpc.points.cbc.generating_vector", None)
