@@ -111,21 +111,21 @@ def _log(x: float) -> np.float64:
     exponent = np.int32(np.int32(shifted >> _MANTISSA_BITS) - 1023)
     mantissa = _U((shifted & _MANTISSA) + _BITS_OF_ROOT_HALF).view(np.float64)
     ratio = (mantissa - 1) / (mantissa + 1)
-    return exponent * math.log(2) + 2 * ratio * _polynomial(_ATANH, ratio * ratio)
+    return exponent * math.log(2) + 2 * ratio * polynomial(_ATANH, ratio * ratio)
 
 
 @inlined
 def _direction(bits: np.uint64) -> tuple[float, float]:
     """A uniform point of the circle: an angle within ±π/4, turned by the two top bits."""
     angle = (_uniform(bits) - 0.5) * (math.pi / 2)
-    x, y = _polynomial(_COSINE, angle * angle), angle * _polynomial(_SINE, angle * angle)
+    x, y = polynomial(_COSINE, angle * angle), angle * polynomial(_SINE, angle * angle)
     if bits & _U(1 << 62):
         x, y = -y, x
     return (-x, -y) if bits & _U(1 << 63) else (x, y)
 
 
 @inlined
-def _polynomial(coefficients: tuple[float, ...], x: float) -> float:
+def polynomial(coefficients: tuple[float, ...], x: float) -> float:
     value = coefficients[0]
     for k in range(1, len(coefficients)):
         value = value * x + coefficients[k]

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mlmc_hpc.machine.jit import bare, inlined
+from mlmc_hpc.solvers.exponential import exponential
 from mlmc_hpc.solvers.grid import Grid
 from mlmc_hpc.solvers.lanes import LANES, load, splat, total
 
@@ -76,8 +77,7 @@ class Network:
 
     def _roots(self, log_conductivity: np.ndarray) -> np.ndarray:
         """A simplex's conductivity is the product of these at its corners."""
-        roots = np.multiply(log_conductivity, 1 / (self.grid.dimension + 1), order="C")
-        return np.exp(roots, out=roots)
+        return exponential(log_conductivity, 1 / (self.grid.dimension + 1))
 
 
 @inlined

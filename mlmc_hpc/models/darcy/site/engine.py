@@ -17,6 +17,7 @@ from mlmc_hpc.models.darcy.site.flow import Flow
 from mlmc_hpc.models.darcy.site.measures import Measures
 from mlmc_hpc.models.darcy.site.sums import WeightedSums
 from mlmc_hpc.solvers.cholesky import LaneCholesky
+from mlmc_hpc.solvers.exponential import exponential
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -76,7 +77,7 @@ class SiteEngine:
     ) -> tuple[Outputs, Callable[[np.ndarray], Coefficients]] | None:
         if not isinstance(sums := self._measures[name], WeightedSums):
             return None
-        inverse = self._solver.inverse(np.exp(fields.log_conductivity))
+        inverse = self._solver.inverse(exponential(fields.log_conductivity))
         flow = self._flow(fields, lambda _, source: inverse(source[:, None])[:, 0])
 
         def pull_back(weights: np.ndarray) -> Coefficients:
@@ -98,7 +99,7 @@ class SiteEngine:
             return {name: np.moveaxis(each(flow), -1, 0) for name, each in self._measures.items()}
 
     def _flow(self, fields: Coefficients, solve: Callable[..., np.ndarray]) -> Flow:
-        elements, by_sample = self._elements, np.exp(fields.log_conductivity)
+        elements, by_sample = self._elements, exponential(fields.log_conductivity)
         conductivity, batch = np.ascontiguousarray(by_sample.T), len(by_sample)
         places = elements.part.dimension + 1
         loads = np.zeros((len(conductivity), places, batch))
