@@ -7,15 +7,20 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator, Sequence
+import timeit
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import numpy as np
+from threadpoolctl import threadpool_limits
 
 from mlmc_hpc.machine.threads import ONE_THREAD
 from mlmc_hpc.runs.text import table
 
 CASE_1 = Path(__file__).parent.parent / "drivers/case1.toml"
+CASE_2 = CASE_1.with_name("case2.toml")
 ENVIRONMENT = ONE_THREAD | {
     "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
@@ -31,6 +36,13 @@ class Measured(NamedTuple):
     answer: dict[str, Any]
     seconds: float
     peak_bytes: int
+    processor_seconds: float  # which other jobs on the machine change far less
+
+
+def on_one_core() -> None:
+    """For this process and those that it starts."""
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    threadpool_limits(1)
 
 
 def measure(command: Sequence[object], ranks: int | None = None) -> Measured:
@@ -47,7 +59,7 @@ def measure(command: Sequence[object], ranks: int | None = None) -> Measured:
         if status:
             sys.exit(f"{' '.join(words)} failed:\n{err.read()}")
         answer = json.JSONDecoder().raw_decode(out.read())[0]  # PETSc may add a colour code
-        return Measured(answer, seconds, 1024 * usage.ru_maxrss)
+        return Measured(answer, seconds, 1024 * usage.ru_maxrss, usage.ru_utime + usage.ru_stime)
 
 
 def mlmc_hpc(*arguments: object, ranks: int | None = None) -> Measured:
@@ -67,6 +79,29 @@ def run(
 def scratch() -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as name:
         yield Path(name)
+
+
+def costs(measured: Measured) -> np.ndarray:
+    """Seconds per sample, by level."""
+    return np.array([level["seconds_per_sample"] for level in measured.answer["levels"]])
+
+
+def plain_costs(library: str, samples: Sequence[int], case: int = 1) -> np.ndarray:
+    """Those of a plain loop."""
+    script = Path(__file__).with_name(f"{library}_baseline.py")
+    return costs(measure([sys.executable, script, "--case", case, *samples]))
+
+
+def least_time(action: Callable[[], object], repeats: int = 5) -> float:
+    """Seconds of this process's processor time."""
+    return min(timeit.repeat(action, timer=time.process_time, repeat=repeats, number=1))
+
+
+def model_of(study: Path, *settings: str) -> Any:
+    from mlmc_hpc.study.build import build_job
+    from mlmc_hpc.study.reader import read_study
+
+    return build_job(read_study(study, settings), study.parent).model
 
 
 def python_study(directory: Path, model: str) -> Path:

@@ -1,81 +1,103 @@
-"""Mixed flow on a mesh, per sample on one core, beside Firedrake's hybridised RT0."""
+"""Flow on meshes: processor time per solve on one core, beside a plain Firedrake loop.
 
-import time
+The loop builds its solver once, and takes the fastest of several. All are handed their fields.
+"""
+
+import functools
+from pathlib import Path
+from typing import Any
 
 import numpy as np
-from common import CASE_1, show
+from common import CASE_1, least_time, model_of, on_one_core, scratch, show
+from firedrake_baseline import SOLVERS, PlainFlowCell, fd
 from scipy.spatial import KDTree
-from threadpoolctl import threadpool_limits
 
-from mlmc_hpc.machine import firedrake
 from mlmc_hpc.models.darcy.site.engine import Coefficients, Petsc, SiteEngine
 from mlmc_hpc.runs.text import duration
-from mlmc_hpc.study.build import build_job
-from mlmc_hpc.study.reader import read_study
 
-fd = firedrake.load()
 BATCH = 8
+GMSH = Path(__file__).resolve().parent.parent / "tests/meshes/files/layers2d.msh"
+ON_GMSH = f"""
+model = {{ kind = "darcy", problem = "site", mesh = "{GMSH}" }}
+field = {{ length = 50 }}
+boundaries = {{ inlet = {{ head = 1 }}, outlet = {{ head = 0 }} }}
+quantities.outflow = {{ kind = "outflow", boundary = "outlet" }}
+estimator.samples = [2]
+"""
 HYBRIDISED = {
     "mat_type": "matfree",
     "ksp_type": "preonly",
     "pc_type": "python",
     "pc_python_type": "firedrake.HybridizationPC",
-    "hybridization": {"ksp_type": "cg", "pc_type": "hypre", "ksp_rtol": 1e-11},
 }
+MIXED_SOLVERS = [
+    HYBRIDISED | {"hybridization": {"ksp_type": "cg", "pc_type": "hypre", "ksp_rtol": 1e-11}},
+    HYBRIDISED | {"hybridization": SOLVERS["Cholesky"]},
+    {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"},
+]
 
 
-class PlainFiredrake:
-    """The flow cell, with its solver built once."""
+class PlainMixed:
+    """RT0 with head 1 on boundary 1 and 0 on boundary 2."""
 
-    def __init__(self, cells: int, centres: np.ndarray) -> None:
-        mesh = fd.UnitSquareMesh(cells, cells, diagonal="right")
-        by_cell = fd.FunctionSpace(mesh, "DP", 0)
+    def __init__(self, mesh: Any, options: dict[str, Any]) -> None:
+        by_cell, normal = fd.FunctionSpace(mesh, "DP", 0), fd.FacetNormal(mesh)
         space = fd.FunctionSpace(mesh, "RT", 1) * by_cell
-        own = fd.Function(fd.VectorFunctionSpace(mesh, "DP", 0))
-        self._order = KDTree(centres).query(own.interpolate(fd.SpatialCoordinate(mesh)).dat.data)[1]
-        self._k, solution, normal = (
-            fd.Function(by_cell).assign(1),
-            fd.Function(space),
-            fd.FacetNormal(mesh),
-        )
+        self._k, solution = fd.Function(by_cell).assign(1), fd.Function(space)
         (u, p), (v, q) = fd.TrialFunctions(space), fd.TestFunctions(space)
         form = (fd.dot(u, v) / self._k - p * fd.div(v) + q * fd.div(u)) * fd.dx
-        walls = fd.DirichletBC(space.sub(0), fd.Constant((0, 0)), (3, 4))
+        sides = (3,) if mesh.name == "gmsh" else (3, 4)
+        walls = fd.DirichletBC(space.sub(0), fd.Constant((0, 0)), sides)
         problem = fd.LinearVariationalProblem(form, -fd.dot(v, normal) * fd.ds(1), solution, walls)
-        self._solver = fd.LinearVariationalSolver(problem, solver_parameters=HYBRIDISED)
+        self._solver = fd.LinearVariationalSolver(problem, solver_parameters=options)
         self._outflow = fd.dot(solution.subfunctions[0], normal) * fd.ds(2)
 
-    def __call__(self, fields: Coefficients) -> dict[str, list[float]]:
-        outflows = []
-        for values in fields.log_conductivity:
-            self._k.dat.data[:] = np.exp(values[self._order])
-            self._solver.solve()
-            outflows.append(fd.assemble(self._outflow))
-        return {"outflow": outflows}
+    def __call__(self, conductivity: np.ndarray) -> float:
+        self._k.dat.data[:] = conductivity
+        self._solver.solve()
+        return fd.assemble(self._outflow)
 
 
-def row(level: int) -> list[str]:
-    model = build_job(read_study(CASE_1, ["model.element=rt0"]), CASE_1.parent).model
+def plain_loop(mesh: Any, mixed: bool, centres: np.ndarray, k: np.ndarray) -> tuple[float, Any]:
+    own = fd.Function(fd.VectorFunctionSpace(mesh, "DP", 0)).interpolate(fd.SpatialCoordinate(mesh))
+    k = k[:, KDTree(centres).query(own.dat.data)[1]]
+    kind, choices = (PlainMixed, MIXED_SOLVERS) if mixed else (PlainFlowCell, SOLVERS.values())
+    solvers = [kind(mesh, options) for options in choices]
+    best = min(solvers, key=lambda solve: least_time(lambda: solve(k[0]), 3))
+    return least_time(lambda: list(map(best, k)), 2), list(map(best, k))
+
+
+def row(study: Path, element: str, level: int) -> list[str]:
+    model = model_of(study, f"model.element={element}")
     site, direct = model.site, SiteEngine(model.site, level, direct=True)
+    assert model.solver(level, 1, "") == "embedded: cholesky"
     sampler = site.zones["field"].log_conductivity.build(level, [direct.points], None)
     xi = np.random.default_rng(0).standard_normal((BATCH, sampler.inputs))
     fields = Coefficients(next(sampler.sample(xi)), None, np.zeros((BATCH, 0)))
-    times, answers = [], []
+    if study == CASE_1:
+        name, mesh = "square", fd.UnitSquareMesh(8 << level, 8 << level, diagonal="right")
+    else:
+        name, mesh = "Gmsh", fd.MeshHierarchy(fd.Mesh(str(GMSH)), level)[-1]
+        mesh.name = "gmsh"
+    plain, expected = plain_loop(mesh, site.mixed, direct.points, np.exp(fields.log_conductivity))
+    cells, gap = [], 0.0
     for engine in (
-        PlainFiredrake(8 << level, direct.points),
+        direct,
         SiteEngine(site, level, False, Petsc(fd.COMM_SELF, {})),
         SiteEngine(site, level, direct=False),
-        direct,
     ):
-        engine(fields)
-        began = time.perf_counter()
-        answers.append(engine(fields)["outflow"])
-        times.append((time.perf_counter() - began) / BATCH)
-    ours = [f"{duration(each)} ({times[0] / each:.1f})" for each in times[1:]]
-    return [str(8 << level), duration(times[0]), *ours, f"{np.ptp(answers, axis=0).max():.0e}"]
+        gap = max(gap, abs(engine(fields)["outflow"] / expected - 1).max())
+        seconds = least_time(functools.partial(engine, fields), 5 if engine is direct else 1)
+        cells.append(f"{duration(seconds / BATCH)} ({plain / seconds:.1f})")
+    unknowns = f"{direct._elements.system.size:,}"
+    return [name, element, unknowns, duration(plain / BATCH), *cells, f"{gap:.0e}"]
 
 
 if __name__ == "__main__":
-    with threadpool_limits(1):
-        header = ["cells per side", "Firedrake", "PETSc", "PyAMG", "Cholesky", "outflows differ by"]
-        show(header, [row(level) for level in (0, 2, 4, 5)])
+    on_one_core()
+    with scratch() as directory:
+        (gmsh := directory / "gmsh.toml").write_text(ON_GMSH)
+        cases = [(gmsh, "p1", 2), (gmsh, "p1", 3), (gmsh, "rt0", 2)]
+        rows = [row(*each) for each in cases + [(CASE_1, "rt0", level) for level in (1, 2, 4)]]
+    header = ["mesh", "element", "unknowns", "Firedrake", "Cholesky", "PETSc", "PyAMG", "differ by"]
+    show(header, rows)
