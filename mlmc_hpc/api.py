@@ -12,8 +12,6 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from mlmc_hpc.errors import STOPPED, InputError
 from mlmc_hpc.model import Model
 from mlmc_hpc.parallel.coordinator import Ending
@@ -23,7 +21,7 @@ from mlmc_hpc.runs.execute import Outcome, execute
 from mlmc_hpc.runs.job import Job
 from mlmc_hpc.runs.result import Result
 from mlmc_hpc.runs.settings import Settings
-from mlmc_hpc.study.validation import validate
+from mlmc_hpc.study.validation import plain, validate
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -72,7 +70,7 @@ def estimate(
     with StopSignals() as signals:
         world = World.detect() if comm is None else World(comm)
         try:
-            settings = validate(Settings, _plain(document))
+            settings = validate(Settings, plain(document))
             job = Job(model, settings, Path(output) if output else None, {"model.kind": "python"})
             outcome = execute(
                 job, world, signals, _Caller(world, signals), began, with_solutions=True
@@ -86,17 +84,6 @@ def estimate(
     for text in outcome.result.warnings if world.rank == 0 else []:
         warnings.warn(text, stacklevel=2)
     return outcome.result
-
-
-def _plain(value: Any) -> Any:
-    """NumPy's numbers and arrays, and tuples, as what TOML would give."""
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | range):
-        return [_plain(item) for item in value]
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 
 def _exception(ending: Ending) -> BaseException:

@@ -140,7 +140,7 @@ def test_heavy_libraries_load_only_when_used():
 import sys, mlmc_hpc as mh, mlmc_hpc.cli
 assert not {"numpy", "numba", "h5py", "pydantic"} & set(sys.modules)
 mh.estimate(mh.FunctionModel(lambda level, xi: {"q": xi[0]}, inputs=1), tolerance=1)
-assert not {"mpi4py.MPI", "petsc4py", "firedrake", "rich"} & set(sys.modules)
+assert not {"mpi4py.MPI", "petsc4py", "firedrake", "rich", "matplotlib"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", program], check=True, timeout=100)
 

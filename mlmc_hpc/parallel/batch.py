@@ -50,7 +50,7 @@ class Batch:
                     layout.require_same(found, task.level)
                     parts.setdefault(row, []).append(layout.join(outputs))
             except ModelError as error:
-                raise blamed(error, evaluate) from None
+                raise _blamed(error, evaluate) from None
         assert layout
         components, samples = parts[FINE][0].shape
         values = np.zeros((3, components, len(parts[FINE]), samples))
@@ -127,7 +127,7 @@ class Batch:
         return sums
 
 
-def blamed(error: ModelError, method: Callable[..., Any]) -> ModelError:
+def _blamed(error: ModelError, method: Callable[..., Any]) -> ModelError:
     """With the lines where a `Level`'s method returns, if a user wrote it."""
     ours = (getattr(method, "__module__", None) or "").startswith("mlmc_hpc.")
     return error if ours else ModelError(f"{error}{source_lines(method)}")

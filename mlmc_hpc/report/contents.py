@@ -10,8 +10,9 @@ from mlmc_hpc.errors import InputError, suggestion
 from mlmc_hpc.report.chains import chain_table, laplace_lines
 from mlmc_hpc.report.closing import field_lines, level_table
 from mlmc_hpc.report.figures import activity, cost, distributions, fields, levels, mixing
-from mlmc_hpc.report.figures.plot import Component, Plot
-from mlmc_hpc.runs.display import component_name, estimate_table
+from mlmc_hpc.report.figures.plot import Plot
+from mlmc_hpc.runs.component import Component
+from mlmc_hpc.runs.display import estimate_table
 from mlmc_hpc.runs.result import Result
 from mlmc_hpc.runs.text import Table, printable
 from mlmc_hpc.statistics.terms import name_of
@@ -77,7 +78,7 @@ class Contents:
         section = Section("Levels", [], list(field_lines(result)), level_table(result), "levels")
         if result.quantities:
             name = next(iter(result))
-            first = component_name(name, result[name], 0)
+            first = Component(name, result[name], 0).title
             section.notes.insert(0, f"Y is {first}, less its coarse partner if it has one.")
             section.plots = [levels.moments(result, each) for each in self._components(section)]
         failures = (

@@ -1,12 +1,12 @@
 """The report of `check`."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 
-import numpy as np
-
+from mlmc_hpc.runs.component import Component
 from mlmc_hpc.runs.convergence import Complexity
-from mlmc_hpc.runs.display import component_name, warning_lines
+from mlmc_hpc.runs.display import warning_lines
 from mlmc_hpc.runs.result import LevelResult, Result
 from mlmc_hpc.runs.text import duration, number, printable, table, with_error
 
@@ -30,10 +30,12 @@ def convergence_report(result: Result, found: Mapping[str, Sequence[Complexity]]
         if stride > 1:
             parts.append(f"({printable(name)} has {len(components):,} components, all in --json)")
         for flat in range(stride // 2, len(components), stride):
-            title = component_name(name, result[name], flat)
-            rows = [_row(level, name, flat) for level in result.levels]
+            component = Component(name, result[name], flat)
+            rows = [_row(level, component) for level in result.levels]
             parts.append(
-                "\n".join([title, table(_HEADER, rows), *_rates(components[flat], result)])
+                "\n".join(
+                    [component.title, table(_HEADER, rows), *_rates(components[flat], result)]
+                )
             )
     legend = (
         "Y is Q less its coarse partner. Telescoping is the gap between the partners' mean and "
@@ -42,11 +44,8 @@ def convergence_report(result: Result, found: Mapping[str, Sequence[Complexity]]
     return "\n\n".join([*parts, "\n".join([legend, *(warning_lines(result) or ["No warnings."])])])
 
 
-def _row(level: LevelResult, name: str, index: int) -> list[str]:
-    def figure(key: str) -> float:
-        by_name = getattr(level, key)
-        return float(np.ravel(by_name[name])[index]) if name in by_name else math.nan
-
+def _row(level: LevelResult, component: Component) -> list[str]:
+    figure = functools.partial(component.on, level)
     error = math.sqrt(figure("fine_variance") / max(level.samples, 1))
     return [
         str(level.level),

@@ -7,8 +7,9 @@ from typing import TextIO
 
 import numpy as np
 
+from mlmc_hpc.runs.component import Component
 from mlmc_hpc.runs.result import LevelResult, Result
-from mlmc_hpc.runs.text import duration, number, printable, with_error
+from mlmc_hpc.runs.text import duration, number, with_error
 
 
 class LogProgress:
@@ -75,15 +76,15 @@ def progress_on(stream: TextIO) -> LiveProgress | LogProgress:
 
 
 def headline(result: Result) -> str:
-    """The time, and the component whose error is largest."""
+    """The time, and the component whose error is largest, of those with a tolerance."""
     elapsed = f"[{result.wall_seconds:7.1f} s]"
     if not result.quantities:
         steps = max((each.burn_in for each in result.chains), default=0)
         return f"{elapsed} " + (f"burn-in, {steps:,} steps" if steps else "starting")
-    errors = {name: np.ravel(np.fmax(q.rmse, q.std_error)) for name, q in result.items()}
-    name = max(errors, key=lambda name: np.nan_to_num(errors[name]).max())
-    worst = int(np.argmax(np.nan_to_num(errors[name])))
-    mean, error = np.ravel(result[name].mean)[worst], errors[name][worst]
-    label = printable(name) + (f"[{worst}]" if errors[name].size > 1 else "")
-    bar = f" +/- {number(error, 2)}" if math.isfinite(error) else ""
-    return f"{elapsed} {label} = {with_error(mean, error)}{bar}"
+    goals = [each for each in (result.tolerance, result.relative_tolerance) if each]
+    bound = [name for name in result if any(not isinstance(e, dict) or name in e for e in goals)]
+    components = (Component.least_sure(result, name) for name in bound or result)
+    worst = max(components, key=lambda each: np.nan_to_num(each.error))
+    bar = f" +/- {number(worst.error, 2)}" if math.isfinite(worst.error) else ""
+    mean = with_error(worst.of(worst.estimate.mean), worst.error)
+    return f"{elapsed} {worst.title} = {mean}{bar}"

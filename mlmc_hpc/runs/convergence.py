@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlmc_hpc.estimators.bias import SLOWEST_ALPHA
+from mlmc_hpc.runs.component import Component
 from mlmc_hpc.runs.result import Result
 
 EQUAL_RATES = 0.25  # β and γ that are this close count as equal
@@ -29,12 +30,10 @@ def complexity(
     result: Result, name: str, index: int, tolerance: float | None, m: float
 ) -> Complexity:
     """By Giles's theorem. Without a tolerance, it is the one that the finest level just allows."""
-
-    def by_level(key: str) -> np.ndarray:
-        return np.array([np.ravel(getattr(level, key)[name])[index] for level in result.levels])
-
-    alpha, beta, bias = (
-        float(np.ravel(getattr(result[name], key))[index]) for key in ("alpha", "beta", "bias")
+    component = Component(name, result[name], index)
+    alpha, beta, bias = (component.of(getattr(result[name], k)) for k in ("alpha", "beta", "bias"))
+    means, variances, spreads = (
+        component.by_level(result.levels, key) for key in ("mean", "variance", "fine_variance")
     )
     gamma, tolerance = result.gamma, tolerance or 2**0.5 * bias
     # Level means that drown in their noise leave α to the bound α ≥ β / 2.
@@ -51,7 +50,6 @@ def complexity(
     excess = {"unknown": np.nan, "beta < gamma": gamma - beta}.get(regime, 0)
 
     steps = m ** np.arange(1.0, _MOST_EXTRA_LEVELS)
-    means, variances = by_level("mean"), by_level("variance")
     costs = np.array([level.cost for level in result.levels])
     with np.errstate(all="ignore"):
         biases = np.append(
@@ -62,7 +60,7 @@ def complexity(
         variances = np.append(variances, variances[-1] * steps**-beta)[: finest + 1]
         costs = np.append(costs, costs[-1] * steps**gamma)[: finest + 1]
         alone = costs[-1] / (1 + m**-gamma) if finest else costs[0]
-        spread = by_level("fine_variance")[max(min(finest, len(means) - 1) - 1, 0) :].mean()
+        spread = spreads[max(min(finest, len(means) - 1) - 1, 0) :].mean()
         saving = spread * alone / np.sqrt(variances * costs).sum() ** 2 if finest else 1.0
     level, saving = result.levels[0].level + finest, saving if enough.any() else np.nan
     return Complexity(

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mlmc_hpc.runs.component import Component
 from mlmc_hpc.runs.text import (
     Table,
     duration,
@@ -20,7 +21,7 @@ from mlmc_hpc.runs.text import (
 )
 
 if TYPE_CHECKING:
-    from mlmc_hpc.runs.result import Estimate, Result
+    from mlmc_hpc.runs.result import Result
 
 MOST_COMPONENTS = 20  # shown of one quantity
 _COLUMNS = ("mean", "rmse", "std_error", "bias", "error_bound", "alpha", "beta")
@@ -56,32 +57,15 @@ def _estimates(result: Result, rest: str) -> Iterator[list[str]]:
         # A function is shown over its whole range.
         stride = 1 if estimate.at is None else -(-size // MOST_COMPONENTS)
         shown = range(0, size, stride)[:MOST_COMPONENTS]
-        for flat in shown:
-            mean, *figures = (float(np.ravel(getattr(estimate, key))[flat]) for key in _COLUMNS)
-            rmse, error = figures[:2]
+        for component in (Component(name, estimate, flat) for flat in shown):
+            mean, *figures = (component.of(getattr(estimate, key)) for key in _COLUMNS)
             yield [
-                component_name(name, estimate, flat),
-                with_error(mean, error if math.isnan(rmse) else rmse),
+                component.title,
+                with_error(mean, component.error),
                 *(number(value, 2) for value in figures),
             ]
         if len(shown) < size:
             yield [f"({size - len(shown):,} more {rest})", *[""] * len(_COLUMNS)]
-
-
-def component_name(name: str, estimate: Estimate, flat: int) -> str:
-    index = [int(i) for i in np.unravel_index(flat, np.shape(estimate.mean))]
-    place = ""
-    if estimate.at is not None:
-        points = np.ravel(estimate.at)
-        place = f"({points[index.pop() if np.ndim(estimate.at) else 0]:.{_digits(points)}g})"
-    return printable(name) + (str(index) if index else "") + place
-
-
-def _digits(points: np.ndarray) -> int:
-    """Enough to tell the points apart."""
-    if len(points := np.unique(points)) < 2:
-        return 12
-    return max(math.ceil(math.log10(abs(points).max()) - math.log10(np.diff(points).min())) + 2, 5)
 
 
 def verdict(result: Result) -> str:

@@ -16,7 +16,7 @@ from mlmc_hpc.study.darcy.ground import Ground
 from mlmc_hpc.study.darcy.medium import Medium
 from mlmc_hpc.study.keys.fields import FieldSection
 from mlmc_hpc.study.keys.flow import DarcySection
-from mlmc_hpc.study.validation import validate
+from mlmc_hpc.study.validation import plain, validate
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -43,19 +43,11 @@ class RandomField:
         nested: bool = False,
         **keys: Any,
     ) -> None:
-        box = _plain(
-            {
-                "kind": "darcy",
-                "lower": lower,
-                "upper": upper,
-                "cells": cells,
-                "refinement": refinement,
-            }
-        )
-        self._ground = Ground(validate(DarcySection, box), Path())
+        box = plain({"lower": lower, "upper": upper, "cells": cells, "refinement": refinement})
+        self._ground = Ground(validate(DarcySection, {"kind": "darcy", **box}), Path())
         self._medium = Medium(
             "field",
-            validate(FieldSection, _plain(keys)),
+            validate(FieldSection, plain(keys)),
             self._ground,
             logarithm=False,
             nested=nested,
@@ -92,13 +84,3 @@ class RandomField:
             if not ((domain.lower - slack <= each) & (each <= domain.upper + slack)).all():
                 raise InputError(f"points: some lie outside the field, which {self._ground.span}")
         return arrays
-
-
-def _plain(keys: dict[str, Any]) -> dict[str, Any]:
-    """Tuples and arrays as the lists and numbers of a study file."""
-    return {
-        name: np.asarray(value).tolist()
-        if isinstance(value, tuple | np.ndarray | np.generic)
-        else value
-        for name, value in keys.items()
-    }

@@ -1,8 +1,10 @@
-"""Pydantic's findings as one message that names the key and the remedy."""
+"""Checking keys, with pydantic's findings as one message that names the key and the remedy."""
 
-from collections.abc import Iterator
+import os
+from collections.abc import Iterator, Mapping
 from typing import Any, TypeVar, get_args
 
+import numpy as np
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
@@ -19,6 +21,17 @@ def validate(schema: type[S], document: dict[str, Any]) -> S:
         # A mistyped key also shows up as a missing one, which says less.
         finding = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
         raise InputError(_message(schema, finding, document)) from None
+
+
+def plain(value: Any) -> Any:
+    """NumPy's numbers and arrays, and tuples, as what TOML would give."""
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [plain(item) for item in value]
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 
 def _message(schema: type[Section], finding: ErrorDetails, document: dict[str, Any]) -> str:

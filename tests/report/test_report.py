@@ -14,6 +14,7 @@ from mlmc_hpc.meshes.mesh import box
 from mlmc_hpc.report.contents import Contents
 from mlmc_hpc.report.figures.mixing import autocorrelation
 from mlmc_hpc.report.page import file_names
+from mlmc_hpc.report.progress import headline
 from mlmc_hpc.report.saving import Comparison
 from mlmc_hpc.report.sheets import sheets
 from mlmc_hpc.report.slices import section
@@ -107,6 +108,15 @@ def test_a_single_level_shows_the_probes_that_chose_it(tmp_path):
     pairs = [[each.level, each.variance[ODD]] for each in result.probes if each.paired]
     drawn = plots(tmp_path / "run.h5", ODD)[f"levels-{ODD}"].figure.axes[1].lines[1]
     assert drawn.get_xydata().tolist() == pairs != []
+
+
+@pytest.mark.parametrize(("tolerance", "shown"), [({"small": 0.1}, "small"), (0.1, "large[1]")])
+def test_progress_shows_the_largest_error_that_has_a_tolerance(tolerance, shown):
+    def outputs(level, xi):
+        return {"small": xi[:, 0] / 9, "large": xi * [1, 2]}
+
+    model = mh.FunctionModel(outputs, 2, vectorized=True, levels=1)
+    assert f"] {shown} = " in headline(mh.estimate(model, tolerance=tolerance))
 
 
 def test_the_file_holds_the_fields_and_the_work_of_both_jobs(run):

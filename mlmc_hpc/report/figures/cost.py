@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.ticker import LogLocator, StrMethodFormatter
 
-from mlmc_hpc.report.figures.plot import Component, Plot, label, panels, positive
+from mlmc_hpc.report.figures.plot import Plot, label, panels, positive
 from mlmc_hpc.report.saving import Comparison
+from mlmc_hpc.runs.component import Component
 from mlmc_hpc.runs.result import Result
 
 _RANGE = 30  # of errors, from the run's own upwards
@@ -14,7 +15,7 @@ _RANGE = 30  # of errors, from the run's own upwards
 
 def against_monte_carlo(result: Result, component: Component, antithetic: bool) -> Iterator[Plot]:
     """Nothing, while a level has no variance yet."""
-    estimate = result[component.name]
+    estimate = component.estimate
     bias, noise = component.of(estimate.bias), component.of(estimate.std_error)
     means, variances, spreads = (
         component.by_level(result.levels, key) for key in ("mean", "variance", "fine_variance")

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from mlmc_hpc.report.figures.plot import Component, Plot, against_level, label, panels, positive
+from mlmc_hpc.report.figures.plot import Plot, against_level, label, panels, positive
+from mlmc_hpc.runs.component import Component
 from mlmc_hpc.runs.result import Result
 
 _FINE, _DIFFERENCE = r"$Q_\ell$", r"$Q_\ell - Q_{\ell-1}$"
@@ -15,7 +16,7 @@ def moments(result: Result, component: Component) -> Plot:
     sampled = sorted([*result.levels, *result.probes], key=lambda each: (each.level, each.samples))
     fullest = {each.level: each for each in sampled}
     pairs = [each for each in sampled if each.paired]
-    estimate, paired = result[component.name], [each.level for each in pairs]
+    estimate, paired = component.estimate, [each.level for each in pairs]
     figure, (left, right) = panels(2, height=2.7)
     for axes, key, quantity, symbol, rate in (
         (left, "mean", "|mean|", "α", estimate.alpha),

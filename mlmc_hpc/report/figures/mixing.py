@@ -4,7 +4,8 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from mlmc_hpc.report.chains import extreme
-from mlmc_hpc.report.figures.plot import Component, Plot, against_level, label, panels, positive
+from mlmc_hpc.report.figures.plot import Plot, against_level, label, panels, positive
+from mlmc_hpc.runs.component import Component
 from mlmc_hpc.runs.result import Laplace, Result
 
 MOST_TRACES = 4

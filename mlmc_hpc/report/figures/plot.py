@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -11,8 +11,6 @@ from matplotlib import style
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
-from mlmc_hpc.runs.display import component_name
-from mlmc_hpc.runs.result import LevelResult, Result
 from mlmc_hpc.runs.text import printable
 
 WIDTH = 6.5  # inches, as the text of a journal's page
@@ -40,28 +38,6 @@ class Plot(NamedTuple):
         stream = io.BytesIO()
         self.figure.savefig(stream, format=kind, dpi=dpi)
         return stream.getvalue()
-
-
-class Component(NamedTuple):
-    """One number of a quantity."""
-
-    name: str
-    flat: int
-    title: str
-
-    @classmethod
-    def least_sure(cls, result: Result, name: str) -> "Component":
-        estimate = result[name]
-        index = int(np.argmax(np.nan_to_num(np.fmax(estimate.rmse, estimate.std_error))))
-        return cls(name, index, component_name(name, estimate, index))
-
-    def of(self, value: Any) -> float:
-        return float(np.ravel(value)[self.flat])
-
-    def by_level(self, levels: Sequence[LevelResult], key: str) -> np.ndarray:
-        """NaN where a level has no samples yet."""
-        tables = [getattr(level, key) for level in levels]
-        return np.array([self.of(e[self.name]) if self.name in e else np.nan for e in tables])
 
 
 @contextmanager

@@ -13,12 +13,12 @@ from mlmc_hpc.fields.expansion import Expansion
 from mlmc_hpc.fields.kriging import Kriging, KrigingError, Measurements
 from mlmc_hpc.fields.linear import Linear
 from mlmc_hpc.fields.products import Sines
+from mlmc_hpc.study.boreholes import LARGEST_LOG
 from mlmc_hpc.study.darcy.ground import Ground
 from mlmc_hpc.study.keys.fields import FieldSection
 from mlmc_hpc.study.schema import Study
 
 DEFAULT_DECAY = 2
-LARGEST_LOG = 100
 _SAFE_VARIANCE = 16
 _WELLS_PER_PARAMETER = 3
 _GAUSSIAN_KEYS = ("covariance", "nu", "variance", "length", "angle", "minimum", "sampler")

@@ -1,1 +1,1 @@
-"""The sections of a study file that describe Darcy flow."""
+"""The sections of a study file that describe its model."""

@@ -5,20 +5,19 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, PlainValidator, model_validator
 
 from mlmc_hpc.runs.sections import Section, Whole
-
-_LARGEST = 1e30
+from mlmc_hpc.study.keys.geometry import LARGEST
 
 
 def _interval(value: Any) -> list[float]:
     ends = value if isinstance(value, list) else [value, value]
-    numbers = all(type(each) in (int, float) and 0 <= each <= _LARGEST for each in ends)
+    numbers = all(type(each) in (int, float) and 0 <= each <= LARGEST for each in ends)
     if not (numbers and len(ends) == 2 and ends[0] <= ends[1]):
         raise ValueError("give a number of at least 0, or [low, high] for a uniform distribution")
     return [float(each) for each in ends]
 
 
 Interval = Annotated[list[float], PlainValidator(_interval), Field(validate_default=True)]
-EndTime = Annotated[float, Field(gt=0, le=_LARGEST)]
+EndTime = Annotated[float, Field(gt=0, le=LARGEST)]
 
 
 class OdeSection(Section):
