@@ -127,6 +127,10 @@ class Contents:
     def _chains(self) -> Section:
         result = self._result
         section = Section("Chains", [], list(laplace_lines(result)), chain_table(result), "chains")
+        if self._record.model["meshes"]:
+            section.notes.append(
+                "In this section, a whole field stands for its mean over the points."
+            )
         drawn = [name for name in result if name in result.draws and result.draws[name].size]
         for name in self._some(drawn, section):
             section.plots.append(mixing.traces(result, Component.least_sure(result, name)))

@@ -33,6 +33,7 @@ def picture(result: Result, name: str, what: str) -> Plot:
         axes[0].set(xlabel="x", ylabel=label(name))
         return Plot(f"field-{name}", caption, figure)
 
+    figure.set_layout_engine("compressed")  # the usual one may cut off the labels of a fixed aspect
     parts, middle = [solution], (points.min(axis=0) + points.max(axis=0)) / 2
     if dimension == 3:
         parts = [section(solution, axis, middle[axis]) for axis in (2, 1, 0)]

@@ -14,7 +14,7 @@ MOST_TRACES = 4
 def traces(result: Result, component: Component) -> Plot:
     draws = result.draws[component.name]
     draws, name = draws.reshape(*draws.shape[:2], -1)[..., component.flat], label(component.title)
-    chains, length = draws.shape
+    (chains, length), level = draws.shape, result.levels[-1].level
     figure, (trace, histogram, memory) = panels(3, width_ratios=[3, 1.2, 2])
     trace.plot(draws[:MOST_TRACES].T, linewidth=0.7)
     trace.set(xlabel="draw", ylabel=name)
@@ -30,7 +30,7 @@ def traces(result: Result, component: Component) -> Plot:
     memory.set(xlabel="lag, in draws", ylabel="autocorrelation")
     caption = (
         f"{component.title}: {length:,} evenly spaced states of {min(chains, MOST_TRACES)} of the "
-        f"{chains:,} chains on the finest level, after burn-in. The histogram and the "
+        f"{chains:,} chains on level {level}, after burn-in. The histogram and the "
         "autocorrelation are of all chains. Traces that keep apart have not mixed."
     )
     return Plot(f"chains-{component.name}", caption, figure)
