@@ -1,6 +1,8 @@
 """`mlmc-hpc synthesize`: observations of one draw from the prior, with the study's noise."""
 
 import argparse
+import csv
+import io
 import json
 from pathlib import Path
 
@@ -39,13 +41,14 @@ def main(options: argparse.Namespace) -> int:
         raise InputError(f"--level: is {level}, but should be from 0 to {levels - 1}")
     if (world := World.detect()).size > 1:
         raise InputError("synthesize takes one solve: run it without a launcher")
+    _require_writable(path, section)
     require_memory_alone(job, level, 1)
     job.start_up([1], True)
 
     truth, values = _draw(
         job, section, Forward(job.model, level, Team(world.comm, (0,)), section.quantity)
     )
-    _write(path, section.column or DEFAULT_COLUMN, values, np.ravel(truth[section.quantity]))
+    _write(path, _content(section, values, np.ravel(truth[section.quantity])))
     if options.json:
         text = json.dumps(
             {"file": str(path), "level": level, **to_json({"values": values, "truth": truth})}
@@ -79,19 +82,37 @@ def _draw(
     return forward.layout.split(found.values[0]), found.values[0, forward.observed] + noise
 
 
-def _write(path: Path, column: str, values: np.ndarray, exact: np.ndarray) -> None:
-    import csv
-
-    if path.suffix.lower() == ".xlsx" or column == "exact" or column.startswith(tuple("=+-@\t\r")):
+def _require_writable(path: Path, section: ObservationsSection) -> None:
+    """Before the solve, which may take long."""
+    column = section.column or DEFAULT_COLUMN
+    if path.suffix.lower() == ".xlsx" or section.sheet is not None:
+        raise InputError(f"synthesize writes CSV, and no workbook or sheet, but is to write {path}")
+    if column == "exact" or column.startswith(tuple("=+-@\t\r")):
         raise InputError(
-            f'synthesize writes CSV, with a plain column name other than "exact", not {column!r} '
-            f"to {path}"
+            f'observations.column: synthesize needs a plain name other than "exact", not {column!r}'
         )
+    _content(section, np.zeros(0), np.zeros(0))
+    _write(path, b"")
+    path.unlink()
+
+
+def _content(section: ObservationsSection, values: np.ndarray, exact: np.ndarray) -> bytes:
+    """As the study will read it."""
+    stream, mark = io.StringIO(), section.decimal or "."
+    writer = csv.writer(stream, delimiter=";" if mark == "," else ",")
+    writer.writerow([section.column or DEFAULT_COLUMN, "exact"])
+    for row in zip(values.tolist(), exact.tolist(), strict=True):
+        writer.writerow([str(each).replace(".", mark) for each in row])
     try:
-        with path.open("x", newline="", encoding="utf-8") as stream:
-            csv.writer(stream).writerows(
-                [(column, "exact"), *zip(values.tolist(), exact.tolist(), strict=True)]
-            )
+        return stream.getvalue().encode(section.encoding or "utf-8")
+    except (LookupError, UnicodeError) as error:
+        raise InputError(f"observations.encoding: cannot write the table: {error}") from None
+
+
+def _write(path: Path, content: bytes) -> None:
+    try:
+        with path.open("xb") as stream:
+            stream.write(content)
     except FileExistsError:
         raise InputError(
             f"{path} exists, and was left as it is; delete it, or give --output"

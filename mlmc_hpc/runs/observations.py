@@ -1,5 +1,6 @@
 """From [observations] to a likelihood."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,8 @@ from mlmc_hpc.tables.rows import TableError
 
 DEFAULT_COLUMN = "value"
 _SMALLEST, _LARGEST = 1e-100, 1e100
+_NO_DATA = re.compile(r"-999+\.(0|9+|25)")  # as loggers write it; -99 may well be measured
+_BYTES_PER_ENTRY = 32  # of a matrix, where `numpy.savetxt` takes 26
 
 
 def likelihood_of(section: ObservationsSection, directory: Path) -> Likelihood:
@@ -18,6 +21,7 @@ def likelihood_of(section: ObservationsSection, directory: Path) -> Likelihood:
     if section.file:
         try:
             values, deviations = _from_file(section, directory / section.file)
+            _require_measured(values)
         except TableError as error:
             raise InputError(
                 f"observations.{error.key}: {directory / section.file}: {error}"
@@ -53,12 +57,14 @@ def _from_file(section: ObservationsSection, path: Path) -> tuple[np.ndarray, ob
     from mlmc_hpc.tables.reader import read_table
 
     by_name = isinstance(section.noise_std, str)
-    named = section.column or section.sheet or section.decimal or by_name
-    if not named and (rows := read_bare(path, MOST_OBSERVATIONS, section.encoding)):
+    named = section.column or section.sheet or by_name
+    if not named and (
+        rows := read_bare(path, MOST_OBSERVATIONS, section.encoding, section.decimal)
+    ):
         if len(rows) > 1 and len(rows[0]) > 1:
             raise TableError(
-                f"has {len(rows[0])} columns and no header; keep the values alone, with decimal "
-                "points, or add a header and name their column",
+                f"has {len(rows[0])} columns and no header; keep the values alone, or add a "
+                'header and name their column. For decimal commas, set decimal = ","',
                 "column",
             )
         return np.array(rows), section.noise_std
@@ -83,8 +89,18 @@ def _from_file(section: ObservationsSection, path: Path) -> tuple[np.ndarray, ob
     return columns[0], columns[1] if by_name else section.noise_std
 
 
+def _require_measured(values: np.ndarray) -> None:
+    for number, value in enumerate(values.ravel().tolist(), 1):
+        if _NO_DATA.fullmatch(str(value)):
+            raise TableError(
+                f"value {number} is {value:g}, which marks a missing one; remove it and its place "
+                "in the quantity. If it was measured, give the data as observations.values"
+            )
+
+
 def _matrix(section: ObservationsSection, directory: Path, size: int) -> np.ndarray:
     from mlmc_hpc.tables.bare import read_bare
+    from mlmc_hpc.tables.reader import LARGEST_FILE
 
     key, rows = "observations.noise_covariance", section.noise_covariance
     if size > MOST_IN_A_MATRIX:
@@ -92,10 +108,11 @@ def _matrix(section: ObservationsSection, directory: Path, size: int) -> np.ndar
             f"{key}: is for up to {MOST_IN_A_MATRIX:,} values, not {size:,}; use noise_std"
         )
     if isinstance(rows, str):
-        key += f": {directory / rows}"
+        path, largest = directory / rows, max(_BYTES_PER_ENTRY * size**2, LARGEST_FILE)
+        key += f": {path}"
         try:
-            if not (rows := read_bare(directory / rows, size, section.encoding)):
-                raise TableError("should hold rows of numbers, and no header")
+            if not (rows := read_bare(path, size, section.encoding, section.decimal, largest)):
+                raise TableError("should be text with rows of numbers alone, and no header")
         except TableError as error:
             raise InputError(f"{key}: {error}") from None
     matrix = np.array(rows)

@@ -58,17 +58,17 @@ def read_table(
     return Table(_records(rows, dict(zip(keys, columns, strict=True)), decimal), notes)
 
 
-def file_content(path: Path, most_rows: int) -> bytes:
+def file_content(path: Path, most_rows: int, largest: int = LARGEST_FILE) -> bytes:
     try:
         if path.exists() and not path.is_file():  # a pipe would wait for ever
             raise TableError("is a directory or a device; name the file of the table")
         with path.open("rb") as stream:
-            content = stream.read(LARGEST_FILE + 1)
+            content = stream.read(largest + 1)
     except OSError as error:
         raise TableError(f"cannot be read ({error.strerror}); check the path") from None
-    if len(content) > LARGEST_FILE:
+    if len(content) > largest:
         raise TableError(
-            f"is larger than the limit of {LARGEST_FILE // 2**20} MiB; "
+            f"is larger than the limit of {largest // 2**20} MiB; "
             f"keep only the columns in use, and at most {most_rows} rows"
         )
     if content.startswith(b"\xd0\xcf\x11\xe0"):

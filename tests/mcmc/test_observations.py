@@ -5,6 +5,7 @@ import mlmc_hpc as mh
 from benchmarks.known_posteriors import LinearGaussian
 from mlmc_hpc.runs.observation_keys import ObservationsSection
 from mlmc_hpc.runs.observations import likelihood_of
+from mlmc_hpc.tables.reader import LARGEST_FILE
 
 LINEAR = LinearGaussian(levels=2)
 
@@ -20,6 +21,10 @@ def read(directory, content, **keys):
     [
         (b"# heads\n1.5\n-2e-1\n\n3\n", {}),
         ("1.5 -0.2 3".encode("utf-16"), {}),
+        (b"1,5;-0,2;3;\n;;;\n", {}),
+        (b"1,5\t-0,2\t3\n", {}),
+        (b"1,5\n-0,2\n3\n", {"decimal": ","}),
+        ('sep=,\n"1.500", "−0.2", 0.3D1,\n'.encode(), {}),
         (b"well,value\r\nA,1.5\r\nB,-0.2\r\nC,3\r\n", {}),
         (b"x;head\n1;1,5\n2;-0,2\n3;3\n", {"column": "head"}),
     ],
@@ -36,12 +41,22 @@ def test_noise_from_a_column_and_from_a_file(tmp_path):
     assert found.covariance.tolist() == matrix
 
 
+def test_a_covariance_may_be_larger_than_a_table(tmp_path):
+    np.savetxt(tmp_path / "noise.txt", matrix := 0.5 + np.eye(420))
+    assert (tmp_path / "noise.txt").stat().st_size > LARGEST_FILE
+    found = read(tmp_path, b"1\n" * 420, noise_std=None, noise_covariance="noise.txt")
+    assert (found.covariance == matrix).all()
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [
         (b"well,value\nA,1\nB,\nC,3\n", "row 3 lacks a number"),
         (b"1,5\n2,5\n", "2 columns and no header"),
         (b"1\n2\nNaN\n", "row 3: 'NaN' is not a number"),
+        (b"1\n#N/A\n3\n", "row 2: '#N/A' is not a number"),
+        (b"1,234;5,678\n", "row 1: '1,234' is ambiguous"),
+        (b"well,value\nA,1\nB,-9999\n", "value 2 is -9999, which marks a missing one"),
         (b"well,head\nA,1\n", "observations.column.*no column 'value'"),
     ],
 )
@@ -85,9 +100,11 @@ def test_derivatives_of_many_inputs_need_an_adjoint():
 def test_synthetic_data_have_the_studys_noise_and_replace_no_file(box):
     extra = 'model = mh.FunctionModel(lambda n, xi: {"y": np.full(2000, n + xi[0]), "q": xi[0]}, 1)'
     goal = 'samples = [9]\n[observations]\nquantity = "y"\nfile = "y.csv"\nnoise_std = 0.1'
-    box.python_study(goal, extra)
+    box.python_study(f'{goal}\ndecimal = ","\nencoding = "utf-16"', extra)
     truth = box.command("synthesize", "study.toml", "--level", 5, "--json").expect(0).json["truth"]
-    section = ObservationsSection(quantity="y", file="y.csv", noise_std=1)
+    section = ObservationsSection(
+        quantity="y", file="y.csv", noise_std=1, decimal=",", encoding="utf-16"
+    )
     noise = likelihood_of(section, box.directory).values - 5 - truth["q"]
     assert abs(noise.mean()) < 4 * 0.1 / 2000**0.5
     assert abs(noise.std() - 0.1) < 4 * 0.1 / 4000**0.5
