@@ -125,6 +125,7 @@ class Ensemble:
             self._fit_error_model()
             return self._prepare_stage(scheme)
         if not all(rung.state and np.isfinite(rung.state.misfit).all() for rung in self.rungs):
+            self._prepare_stage(scheme)  # for a run that is resumed with a mended model
             raise RunError(
                 f"after {self.burn_in:,} steps, a chain on level {top.level} has still found no "
                 f"inputs that the model can solve for: {self.failure or 'the misfit overflows'}"

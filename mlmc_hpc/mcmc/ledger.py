@@ -46,6 +46,7 @@ class ChainLedger(Ledger):
         self._dispatch = Dispatch(scheme, groups)
         self._work = cost and (lambda level: cost(-level))
         self.unverified: set[int] = set()
+        self._stored: dict[int, Ensemble] = {}  # until their terms are asked for
         self._left = math.inf  # seconds of a budget
 
     @property
@@ -56,18 +57,19 @@ class ChainLedger(Ledger):
     def confirmed(self) -> bool:
         return not self.unverified
 
+    def resume(self, stored: Mapping[int, Ensemble]) -> None:
+        """A new goal keeps the burn-in of whatever terms it asks for."""
+        self._stored = dict(stored)
+        self._take_up_stored()
+
     def legs(self, term: int, start: int, stop: int) -> list[Leg]:
         return self._dispatch.legs(term, start, stop)
 
     def record(self, segment: Segment) -> None:
         if not isinstance(segment, Arrival):
             return
-        changed = any(log.changed for log in segment.logs)
-        if segment.term in self.unverified and (changed or segment.layout != self.layout):
-            raise InputError(
-                f"model: has changed, and the chains on level {abs(segment.term)} no longer have "
-                "the outputs that the run file holds. Choose another output, or delete that file."
-            )
+        if segment.term in self.unverified:
+            self._require_same_model(segment)
         self._accept_layout(segment)
         tally = self.tallies[segment.term]
         tally.facts = segment.facts or tally.facts
@@ -132,8 +134,29 @@ class ChainLedger(Ledger):
             term for term in self.sampled() if np.any(self.reader.mixing(term).r_hat[TOP:] > AGREED)
         ]
 
+    def _require_same_model(self, arrival: Arrival) -> None:
+        chains = f"the chains on level {abs(arrival.term)}"
+        changed = [log for log in arrival.logs if log.changed]
+        if cause := next((log.failure for log in changed if log.failure), ""):
+            raise InputError(
+                f"model: fails where {chains} stand, which the run file holds values for. "
+                f"Mend it, or choose another output.\n{cause}"
+            )
+        if changed or arrival.layout != self.layout:
+            raise InputError(
+                f"model: has changed, and {chains} no longer have the outputs that the run file "
+                "holds. Choose another output, or delete that file."
+            )
+
+    def _take_up_stored(self) -> None:
+        for term in sorted(self._stored.keys() & self.tallies.keys(), key=abs):
+            ensemble = self.ensembles[term] = self._stored.pop(term)
+            if ensemble.rungs[0].state:
+                self.unverified.add(term)
+
     def _found_ensembles(self) -> None:
         """A term waits for the burn-in below it. It starts as that ends, or else at a decision."""
+        self._take_up_stored()
         for term in sorted(self.tallies.keys() - self.ensembles.keys(), key=abs):
             below = [other for other in self.tallies if self.scheme.builds_on(term, other)]
             if not below:

@@ -73,10 +73,14 @@ def walk(
 
 
 def _has_changed(rung: Rung, forward: Forward) -> bool:
-    if not (stored := rung.state):
+    """Where the model failed, it may well have been mended."""
+    if not rung.state:
         return False
-    if stored.x.shape[1] != forward.inputs:
+    if rung.state.x.shape[1] != forward.inputs:
         return True
+    solved = np.isfinite(rung.state.misfit)
+    if not (solved.any() and (stored := rung.block(solved).state)):
+        return False
     fresh = forward(stored.x)
     fresh_arrays = [fresh.values, *fresh.fields.values()]
     return any(

@@ -27,6 +27,8 @@ if TYPE_CHECKING:
 
     from mlmc_hpc.models.variables import Variables
 
+MOST_KEPT = 100  # directories of one rank's failures, since a chain may meet millions
+
 
 class ExecutableModel(FunctionModel):
     """A program that reads input.json or input.txt, and writes output.json or output.txt.
@@ -58,7 +60,7 @@ class ExecutableModel(FunctionModel):
     ) -> None:
         self._command = Command(command, Path(home).resolve())
         self._time_limit = seconds("time_limit", time_limit)
-        self._directory = _writable(Path(home).resolve() / directory)
+        self._directory, self._kept = _writable(Path(home).resolve() / directory), 0
         super().__init__(
             self._evaluate, inputs, levels=levels, work=work, coarsen=coarsen, refinement=refinement
         )
@@ -87,19 +89,21 @@ class ExecutableModel(FunctionModel):
             write_inputs(place, level, values)
         except OSError as error:
             raise ModelError(f"cannot write in {self._directory}: {error.strerror}") from None
-        failed = False
+        keep = False
         try:
             self._run(words, place)
             outputs = read_outputs(place)
             self._check(level, {name: array[None] for name, array in outputs.items()}, 1)
             return outputs
         except RunError as error:
-            failed = True
-            story = [f"{error}", f"Its files are kept in {place}", f"It was: {shlex.join(words)}"]
+            keep = self._kept < MOST_KEPT
+            self._kept += keep
+            story = [f"{error}", keep * f"Its files are kept in {place}"]
+            story += [f"It was: {shlex.join(words)}"]
             story += [log_tail(place), self._command.hint()]
             raise type(error)("\n".join(filter(None, story))) from None
         finally:
-            if not failed:
+            if not keep:
                 shutil.rmtree(place, ignore_errors=True)
 
     def _run(self, words: Sequence[str], place: Path) -> None:

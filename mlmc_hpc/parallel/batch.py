@@ -40,7 +40,7 @@ class Batch:
         for xi in inputs(task.start, task.stop):
             returned = evaluate(xi)
             try:
-                for row, outputs in _members(returned, task.term > 0):
+                for row, outputs in members(returned, task.term > 0):
                     found = Layout.of(outputs, len(xi), built.local_points)
                     for name in solutions:
                         fields.setdefault((name, row), []).append(whole_field(name, found, outputs))
@@ -133,15 +133,24 @@ def _blamed(error: ModelError, method: Callable[..., Any]) -> ModelError:
     return error if ours else ModelError(f"{error}{source_lines(method)}")
 
 
-def _members(returned: Any, paired: bool) -> list[tuple[int, Outputs]]:
-    members = list(returned) if paired and isinstance(returned, Iterable) else [returned]
-    if len(members) != 1 + paired or not all(isinstance(each, Mapping) for each in members):
+def members(returned: Any, paired: bool) -> list[tuple[int, Outputs]]:
+    found = list(returned) if paired and isinstance(returned, Iterable) else [returned]
+    if len(found) != 1 + paired or not all(isinstance(each, Mapping) for each in found):
         wanted = "evaluate_pair must return two dicts" if paired else "evaluate must return a dict"
         raise ModelError(f"{wanted} of named outputs, not {returned!r:.80}")
-    return list(zip((FINE, COARSE), members, strict=False))
+    return list(zip((FINE, COARSE), found, strict=False))
 
 
 def whole_field(name: str, layout: Layout, outputs: Outputs) -> np.ndarray:
     if len(layout.shapes.get(name, ())) != 1:
         raise ModelError(f"meshes: has {name!r}, so that must be an output with a value per point")
     return np.array(outputs[name], float).T
+
+
+def point_order(points_by_rank: Sequence[np.ndarray], values: int) -> np.ndarray:
+    """What sorts the ranks' values of a field, side by side, into the order of its points."""
+    points = np.concatenate(points_by_rank)
+    order = np.argsort(points)
+    if values != len(points) or (points[order] != np.arange(values)).any():
+        raise ModelError("local_points: must name each value of a field, on exactly one rank")
+    return order

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import NamedTuple, Protocol
 
 from mlmc_hpc.errors import InputError, RunError, as_ours
+from mlmc_hpc.mcmc.legs import Arrival
 from mlmc_hpc.parallel.groups import Group
 from mlmc_hpc.parallel.mail import CANCEL, Halt, Mail, News, Report, Stranded
 from mlmc_hpc.parallel.policy import Policy
@@ -58,7 +59,7 @@ class Coordinator:
         self._client, self._policy, self._mail = client, policy, mail
         self._signals, self._deadline = signals, deadline
         self._led_by: dict[int, Group] = {}
-        self._relayed_signal: int | None = None
+        self._signal: int | None = None  # to any rank
 
     def run(self) -> tuple[Ending, bool]:
         """How the run ended, and whether all workers are idle; if not, only an abort frees them."""
@@ -86,7 +87,7 @@ class Coordinator:
                     return step
                 self._policy.demand(*step)
             now = time.monotonic()
-            if now >= next_tick:
+            if now >= next_tick or self._signal:
                 if ending := self._interruption():
                     return ending
                 self._client.tick()
@@ -104,18 +105,24 @@ class Coordinator:
         """Returns the fault that it brings, if any."""
         match news:
             case Halt(number):
-                self._relayed_signal = number
+                self._signal = self._signal or number
                 return ""
             case Report(leader, segment, _):
                 group = self._led_by.pop(leader)
                 self._client.note(group, self._policy.running[group].term, -1)
                 self._policy.finish(group, segment)
         assert isinstance(news, Report | Stranded)
-        self._client.record(news.segment)
+        # The signal may have killed a child process, which a chain has taken for a rejection.
+        if not (isinstance(news.segment, Arrival) and self._caught()):
+            self._client.record(news.segment)
         return news.fault
 
+    def _caught(self) -> int | None:
+        self._signal = self._signals.caught or self._signal
+        return self._signal
+
     def _interruption(self) -> Ending | None:
-        if number := self._signals.caught or self._relayed_signal:
+        if number := self._caught():
             return Ending(reason=f"stopped by {signal.Signals(number).name}", signal=number)
         if time.monotonic() >= self._deadline:
             return Ending(reason="stopped at the time limit")

@@ -1,17 +1,21 @@
 """A level as chains call it: any number of inputs, failures set apart, alike on all ranks."""
 
+import functools
+import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from mlmc_hpc.errors import ModelError
+from mlmc_hpc.errors import ModelError, SampleError
 from mlmc_hpc.mcmc.target import Evaluation, Weigh
 from mlmc_hpc.model import Model, Outputs
 from mlmc_hpc.noise import sample_inputs
-from mlmc_hpc.parallel.batch import whole_field
+from mlmc_hpc.parallel.batch import members, point_order, whole_field
 from mlmc_hpc.parallel.team import Team, Trouble
 from mlmc_hpc.statistics.layout import Layout
+
+T = TypeVar("T")
 
 MOST_DIFFERENCES = 256  # inputs, for derivatives without an adjoint
 DIFFERENCE = 1e-5
@@ -24,23 +28,18 @@ class Forward:
     def __init__(self, model: Model, level: int, team: Team, observed: str) -> None:
         self._level, self._team, self._name = level, team, observed
         self._solutions, self.failure = tuple(model.meshes), ""
-        built = team.attempt(lambda: model.build(level, team.comm))
-        if isinstance(built, Trouble):
-            raise ModelError(f"level {level} could not be built:\n{built.details}")
-        self.built, self.inputs, self._has_adjoint = built, built.inputs, True
-        self._columns = built.local_inputs and np.concatenate([*map(np.array, built.local_inputs)])
+        built = self._required("could not be built", lambda: model.build(level, team.comm))
+        self.built, self.inputs = built, built.inputs
+        self._columns = np.fromiter(itertools.chain(*built.local_inputs or ()), int)
         self._coarsening: Any = None
         self._form: object = None  # of the last outputs that were checked
-        self._shapes, outputs = self._first_outputs()
-        self._points = {
-            name: np.concatenate(team.everyone(np.asarray(by_level[0], int)))
-            for name, by_level in built.local_points.items()
-            if name in self._solutions
-        }
-        self._sizes = {
-            name: len(self._points.get(name, whole_field(name, self._shapes, outputs)))
-            for name in self._solutions
-        }
+        # These must be known before a solve can be said to have failed.
+        self._shapes, self._sizes = self._first_success(f"level {level}", self._shapes_and_sizes)
+        self._orders: dict[str, np.ndarray] = {}
+        for name in sorted(self._sizes.keys() & built.local_points.keys()):
+            parts = team.everyone((built.local_points[name][0], self._sizes[name]))
+            points, sizes = zip(*parts, strict=True)
+            self._orders[name], self._sizes[name] = point_order(points, sum(sizes)), sum(sizes)
         self.layout = Layout(self._shapes.shapes | dict.fromkeys(self._solutions, ()))
         self.observed = self.layout.places.get(observed, slice(0))
 
@@ -48,29 +47,53 @@ class Forward:
         if weigh and not self._has_adjoint:
             return self._differences(x, weigh)
         size = self.built.batch
-        found = joined([self._batch(x[at : at + size], weigh) for at in range(0, len(x), size)])
-        return self._differences(x, weigh) if weigh and not self._has_adjoint else found
+        return joined([self._batch(x[at : at + size], weigh) for at in range(0, len(x), size)])
 
     def coarsening(self, coarse_inputs: int) -> Any:
         if self._coarsening is None:
-            self._coarsening = _checked(
-                self.built.coarsening(), coarse_inputs, self.inputs, self._level
+            self._coarsening = self._required(
+                "could not be coupled to the one below",
+                lambda: _checked(self.built.coarsening(), coarse_inputs, self.inputs, self._level),
             )
         return self._coarsening
 
-    def _first_outputs(self) -> tuple[Layout, Outputs]:
-        """Their shapes must be known before a solve can be said to have failed."""
+    @functools.cached_property
+    def _has_adjoint(self) -> bool:
+        """One that always fails would pass for a likelihood without a slope."""
+
+        def try_adjoint(xi: np.ndarray) -> bool:
+            weights = np.ones((1, 1, self.observed.stop - self.observed.start))
+            found = self.built.differentiate(xi, self._name)
+            if found and not np.isfinite(found[1](weights)).all():
+                raise SampleError("its gradient is not finite")
+            return bool(found)
+
+        return self._first_success(f"the adjoint on level {self._level}", try_adjoint)
+
+    def _shapes_and_sizes(self, xi: np.ndarray) -> tuple[Layout, dict[str, int]]:
+        """Of the outputs, and of this rank's part of each whole field."""
+        outputs = self._evaluate(xi)
+        shapes = Layout.of(outputs, 1, self.built.local_points)
+        return shapes, {name: len(whole_field(name, shapes, outputs)) for name in self._solutions}
+
+    def _first_success(self, subject: str, action: Callable[[np.ndarray], T]) -> T:
+        earlier = self.failure
         for index in range(_FIRST_TRIES):
             x = self._local(min(index, 1) * sample_inputs(0, 0, index, index + 1, self.inputs))
-            outputs = self._attempt(lambda x=x: self.built.evaluate(x))  # type: ignore[misc]
-            if not isinstance(outputs, Trouble):
-                return Layout.of(outputs, 1, self.built.local_points), outputs
+            if not isinstance(outcome := self._attempt(functools.partial(action, x)), Trouble):
+                self.failure = earlier
+                return outcome
+            details = outcome.details
         raise ModelError(
-            f"level {self._level} failed for each of {_FIRST_TRIES} inputs from the prior:\n"
-            + outputs.details
+            f"{subject} failed for each of {_FIRST_TRIES} inputs from the prior:\n{details}"
         )
 
-    def _attempt(self, action: Callable[[], Any]) -> Any:
+    def _required(self, otherwise: str, action: Callable[[], T]) -> T:
+        if isinstance(outcome := self._team.attempt(action), Trouble):
+            raise ModelError(f"level {self._level} {otherwise}:\n{outcome.details}")
+        return outcome
+
+    def _attempt(self, action: Callable[[], T]) -> T | Trouble:
         outcome = self._team.attempt(action)
         if isinstance(outcome, Trouble):
             if outcome.fatal:
@@ -94,9 +117,13 @@ class Forward:
         fields = {name: np.zeros((1, size)) for name, size in self._sizes.items()}
         return Evaluation(np.ones(1, bool), values, fields, gradients)
 
+    def _evaluate(self, xi: np.ndarray) -> Outputs:
+        ((_, outputs),) = members(self.built.evaluate(xi), paired=False)
+        return outputs
+
     def _solve(self, xi: np.ndarray, weigh: Weigh | None) -> tuple[Outputs, np.ndarray | None]:
         found = weigh and self.built.differentiate(xi, self._name)
-        outputs = found[0] if found else self.built.evaluate(xi)
+        outputs = found[0] if found else self._evaluate(xi)
         if (
             form := [len(xi), *((name, np.shape(each)) for name, each in outputs.items())]
         ) != self._form:
@@ -106,7 +133,7 @@ class Forward:
         if not weigh:
             return outputs, None
         weights = weigh(np.asarray(outputs[self._name], float).reshape(len(xi), -1))
-        self._has_adjoint, shape = bool(found), (*weights.shape[:2], self.inputs)
+        shape = (*weights.shape[:2], self.inputs)
         gradients = np.array(found[1](np.nan_to_num(weights)), float) if found else np.zeros(shape)
         if gradients.shape != shape:
             raise ModelError(
@@ -121,6 +148,8 @@ class Forward:
             outputs = {**outputs, **{name: each.mean(axis=1) for name, each in fields.items()}}
         parts = [np.asarray(outputs[name]).reshape(count, -1) for name in self.layout.places]
         values = np.concatenate(parts, axis=1, dtype=float)
+        # Each rank tosses for itself, and they would part ways over the least difference.
+        values, gradients = self._team.leaders((values, gradients))
         failed: Any = ~np.isfinite(values).all(axis=1)
         if gradients is not None:
             failed |= ~np.isfinite(gradients).all(axis=(1, 2))
@@ -131,11 +160,9 @@ class Forward:
         return Evaluation(failed, values, fields, gradients)
 
     def _whole(self, name: str, mine: np.ndarray) -> np.ndarray:
-        if name not in self._points:
+        if name not in self._orders:
             return np.array(mine, float)
-        whole = np.empty((len(mine), self._sizes[name]))
-        whole[:, self._points[name]] = np.concatenate(self._team.everyone(mine), axis=1)
-        return whole
+        return np.concatenate(self._team.everyone(mine), axis=1, dtype=float)[:, self._orders[name]]
 
     def _differences(self, x: np.ndarray, weigh: Weigh) -> Evaluation:
         """Chains stay exact with any slope that is a function of the state, even a zero."""
@@ -171,7 +198,8 @@ def _checked(matrix: Any, coarse: int, fine: int, level: int) -> Any:
     from scipy import sparse
 
     matrix = sparse.csr_array(sparse.eye(coarse, fine) if matrix is None else matrix)
-    if matrix.shape != (coarse, fine) or abs(matrix @ matrix.T - sparse.eye(coarse)).max() > 1e-9:
+    fits = matrix.shape == (coarse, fine)
+    if not (fits and abs(matrix @ matrix.T - sparse.eye(coarse)).max() <= 1e-9):
         raise ModelError(
             f"multilevel chains need the {coarse:,} inputs of level {level - 1} to be an "
             f"orthonormal linear map of the {fine:,} of level {level}, but the model's coarsening "

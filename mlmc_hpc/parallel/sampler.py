@@ -9,7 +9,7 @@ import numpy as np
 from mlmc_hpc.errors import ModelError
 from mlmc_hpc.mcmc.state import Scheme
 from mlmc_hpc.model import Model
-from mlmc_hpc.parallel.batch import Batch
+from mlmc_hpc.parallel.batch import Batch, point_order
 from mlmc_hpc.parallel.tasks import Task
 from mlmc_hpc.parallel.team import Team, Trouble
 from mlmc_hpc.points.inputs import Inputs, Points
@@ -108,10 +108,7 @@ class Sampler:
 
 
 def _joined(parts: list[tuple[np.ndarray, Replicates]]) -> Replicates:
-    points = np.concatenate([points for points, _ in parts])
-    order = np.argsort(points)
     centre = np.concatenate([part.centre for _, part in parts])
-    if len(centre) != len(points) or (points[order] != np.arange(len(points))).any():
-        raise ModelError("local_points: must name each value of a field, on exactly one rank")
+    order = point_order([points for points, _ in parts], len(centre))
     sums = np.concatenate([part.sums for _, part in parts], axis=2)
     return replace(parts[0][1], centre=centre[order], sums=sums[..., order])

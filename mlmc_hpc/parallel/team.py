@@ -82,6 +82,10 @@ class Team:
         """Collective."""
         return self._control.allgather(mine) if self._control else [mine]
 
+    def leaders(self, mine: T) -> T:
+        """Collective. The leader's value, on every rank."""
+        return self._control.bcast(mine) if self._control else mine
+
     def close(self) -> None:
         for comm in (self._control, self.comm):
             if comm:

@@ -35,6 +35,7 @@ class Walker:
         layout, began, logs = levels[0].layout, time.perf_counter(), list[Log]()
         for rung, each in zip(legs[0].rungs, levels, strict=True):
             layout.require_same(each.layout, rung.level)
+            each.failure = ""
         forwards = [
             _Divided(each, team) if self._sizes[rung.level] == 1 < size else each
             for rung, each in zip(legs[0].rungs, levels, strict=True)
@@ -82,7 +83,9 @@ class _Divided:
     def __init__(self, forward: Forward, team: Team) -> None:
         self._forward, self._team, self.failure = forward, team, ""
         self.inputs, self.layout, self.observed = forward.inputs, forward.layout, forward.observed
-        self.coarsening = forward.coarsening
+
+    def coarsening(self, coarse_inputs: int) -> Any:
+        return _together(self._team, lambda: self._forward.coarsening(coarse_inputs))
 
     def __call__(self, x: np.ndarray, weigh: Weigh | None = None) -> Evaluation:
         assert self._team.comm

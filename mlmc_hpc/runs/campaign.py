@@ -40,7 +40,9 @@ class Campaign:
         so_far: Circumstances,
         ranks: int,
         watcher: Watcher,
+        max_failures: int,
     ) -> None:
+        self._max_failures = max_failures
         self._job, self._ledger, self._checkpoints = job, ledger, checkpoints
         self._verdict, ledger.looks_ahead = verdict, ranks > 1
         self._so_far, self._ranks, self._watcher = so_far, ranks, watcher
@@ -136,7 +138,7 @@ class Campaign:
         self._checkpoints.save(self._ledger, result)
 
     def _enforce_allowance(self, latest: Segment | None = None) -> None:
-        allowed, tallies = self._job.settings.run.max_failures, self._ledger.tallies
+        allowed, tallies = self._max_failures, self._ledger.tallies
         if sum(len(tally.failures) for tally in tallies.values()) <= allowed:
             return
         failed = [(term, index) for term, tally in tallies.items() for index in tally.failed]

@@ -105,7 +105,16 @@ def execute(
             if ledger:
                 verdict = None if scouts else opened.sizing.verdict
                 saver = Checkpoints(job, recipe, opened.lock) if opened.lock and verdict else None
-                campaign = Campaign(job, ledger, verdict, saver, so_far, world.size, audience.watch)
+                campaign = Campaign(
+                    job,
+                    ledger,
+                    verdict,
+                    saver,
+                    so_far,
+                    world.size,
+                    audience.watch,
+                    recipe.max_failures,
+                )
                 direction = Direction(campaign, arrangement.groups(nodes), deadline, abandon)
             ending = schedule(world, arrangement, direction, signals, job.model, recipe)
             return Outcome(world.from_root(lambda: campaign.result()), ending)

@@ -92,9 +92,7 @@ def _same_goal(job: Job, stored: RunRecord) -> bool:
 def restore(ledger: Ledger, job: Job, stored: RunRecord, sizes: Sequence[int]) -> None:
     ledger.tallies, ledger.layout = _prepare_tallies(job, stored, sizes), stored.layout
     if isinstance(ledger, ChainLedger):
-        kept = {term: each for term, each in stored.ensembles.items() if term in ledger.tallies}
-        ledger.ensembles.update(kept)
-        ledger.unverified = {term for term, each in kept.items() if each.rungs[0].state}
+        ledger.resume(stored.ensembles)
     earlier, keys = stored.study["estimator"], job.settings.estimator
     same_kind = (earlier["method"], earlier.get("sampling")) == (keys.method, keys.sampling)
     ledger.telescope = ledger.estimator.start(

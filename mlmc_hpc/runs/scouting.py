@@ -29,7 +29,9 @@ def scouting_recipe(recipe: Recipe) -> Recipe:
         if each.kind in FROM_HISTOGRAM
     }
     requests = replace(recipe.requests, statistics=statistics, shifts=0, weighs=False)
-    return replace(recipe, points=Points(recipe.points.seed), requests=requests, scheme=None)
+    # To a chain, a failure is only a rejection.
+    allowed = REPLICATES if recipe.scheme else recipe.max_failures
+    return Recipe(Points(recipe.points.seed), requests, allowed)
 
 
 def framed(recipe: Recipe, scouted: Ledger) -> Recipe:
