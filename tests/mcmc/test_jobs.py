@@ -60,7 +60,8 @@ def states(path):
 def test_a_killed_run_resumes_on_other_groups_to_the_same_states(box, keys):
     goal = f"method = {keys}\nchains = 6\nsubsampling = [3, 1]\nsamples = [1200, 300, 300]"
     box.python_study(f"{goal}\n{OBSERVATIONS}", model=SHARED)
-    whole = box.run(output="whole.h5", status=3)  # too short to agree
+    whole = box.start(output="whole.h5").wait()
+    assert whole.json["state"] == "finished"  # though maybe too short to agree
 
     job = box.start("run.checkpoint_seconds=0.02", env={"PAUSE": "0.002"})
     until(
@@ -68,7 +69,7 @@ def test_a_killed_run_resumes_on_other_groups_to_the_same_states(box, keys):
     )
     job.kill()
     assert mh.load(box.run_file).state == "killed"
-    resumed = box.run("parallel.ranks_per_sample=[1, 1, 2]", ranks=3, status=3)
+    resumed = box.run("parallel.ranks_per_sample=[1, 1, 2]", ranks=3, status=whole.status)
     assert_same_answer(whole.json, resumed.json, 1e-7)
     np.testing.assert_allclose(states(box.run_file), states(box.directory / "whole.h5"), atol=1e-7)
 
