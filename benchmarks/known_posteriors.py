@@ -14,6 +14,7 @@ METHODS = {
         for method in ("mcmc", "mlmcmc", "mlda")
         for proposal in ("random_walk", "pcn", "langevin", "dili")
     },
+    "mlmcmc, dili, corrected": {"method": "mlmcmc", "proposal": "dili", "correct_to": 1},
 }
 
 

@@ -48,6 +48,7 @@ class Ensemble:
     failure: str = ""
     mode: Mode | None = None
     restarts: int = 0  # of the samples, with more subsampling
+    finer_errors: list[list[np.ndarray]] = field(default_factory=list)  # of levels above the ladder
 
     @classmethod
     def start(cls, scheme: Scheme, term: int) -> Ensemble:
@@ -56,18 +57,26 @@ class Ensemble:
 
     def offspring(self, scheme: Scheme, term: int, work: Work) -> Ensemble:
         """The chains of a finer term, which need not burn in these rungs again."""
-        chains = np.arange(scheme.chains_of(term)) % scheme.chains_of(self.term)
-        rungs = [rung.block(chains) for rung in self.rungs]
-        child = Ensemble(term, rungs, burnt_in=self.burnt_in, time=self.time)
+        child = Ensemble(
+            term, self._rungs_for(scheme, term), burnt_in=self.burnt_in, time=self.time
+        )
         child._climb(scheme, work)
         return child
+
+    def lower_part(self, scheme: Scheme, term: int) -> Ensemble:
+        """The chains of a coarser term, whose levels keep the corrections that they have here."""
+        rungs, above = self._rungs_for(scheme, term), self.rungs[len(scheme.ladder(term)) :]
+        stage = max(FIRST_FINE_STAGE, 4 << above[0].subsampling.bit_length())
+        part = Ensemble(term, rungs, stage=stage, stages=1, burnt_in=self.burnt_in)
+        part.finer_errors = [rung.error for rung in above if rung.error]
+        part._prepare_stage(scheme)
+        return part
 
     def leg(self, purpose: Purpose, chains: slice, steps: int) -> Leg:
         trace = self.trace or Trace.empty(1, np.zeros((1, 1)))
         rungs = [rung.block(chains) for rung in self.rungs]
-        return Leg(
-            self.term, purpose, chains, rungs, trace.steps, steps, trace.centre, trace.grain(steps)
-        )
+        recording = trace.steps, steps, trace.centre, trace.grain(steps)
+        return Leg(self.term, purpose, chains, rungs, *recording, self.finer_errors)
 
     def record(self, legs: Sequence[Leg], logs: Sequence[Log]) -> None:
         """Of one leg for each block of the chains."""
@@ -109,6 +118,10 @@ class Ensemble:
             solves = 1 + (rung.state is not None and rung.state.gradient is not None)
             total = rung.subsampling * total + solves * work(rung.level)
         return total
+
+    def _rungs_for(self, scheme: Scheme, term: int) -> list[Rung]:
+        chains = np.arange(scheme.chains_of(term)) % scheme.chains_of(self.term)
+        return [rung.block(chains) for rung in self.rungs if rung.level <= abs(term)]
 
     def _prepare_stage(self, scheme: Scheme) -> None:
         self.restart("linearise" if scheme.proposal == "dili" else "tune")

@@ -28,7 +28,7 @@ TUNINGS = {
     "dili": Tuning(0.3, 1e-9, 1),
 }
 # Above the base, rejections may be the coarse proposal's fault, which no smaller step would mend.
-FINE_TUNING = Tuning(0.3, 0.25, 1)
+FINE_TUNING = Tuning(0.1, 0.5, 1)
 _NORMALS_AHEAD = 2**14
 
 
@@ -63,10 +63,11 @@ def chains_of(scheme: Scheme, leg: Leg, forwards: Sequence[Forward]) -> list[Cha
 
 
 def _targets(scheme: Scheme, leg: Leg, forwards: Sequence[Forward]) -> list[Target]:
-    """With an error model, a level is corrected by the errors of all the rungs above it."""
+    """With an error model, a level is corrected by the errors of all the levels above it."""
     targets = []
     for depth, (rung, forward) in enumerate(zip(leg.rungs, forwards, strict=True)):
         errors = [each.error for each in leg.rungs[depth + 1 :] if each.error]
+        errors += leg.finer_errors
         misfit = scheme.likelihood.on(
             rung.level, *(np.sum(e, 0) for e in zip(*errors, strict=True))
         )

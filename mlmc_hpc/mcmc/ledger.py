@@ -155,14 +155,25 @@ class ChainLedger(Ledger):
                 self.unverified.add(term)
 
     def _found_ensembles(self) -> None:
-        """A term waits for the burn-in below it. It starts as that ends, or else at a decision."""
+        """A term waits for the burn-in below it, or for that of the level it is corrected to.
+
+        It starts as that ends, or else at a decision.
+        """
         self._take_up_stored()
+        scheme = self.scheme
         for term in sorted(self.tallies.keys() - self.ensembles.keys(), key=abs):
-            below = [other for other in self.tallies if self.scheme.builds_on(term, other)]
-            if not below:
-                self.ensembles[term] = Ensemble.start(self.scheme, term)
-            elif (parent := self.ensembles.get(max(below, key=abs))) and parent.purpose == "sample":
-                self.ensembles[term] = parent.offspring(self.scheme, term, self._work)
+            is_corrected = abs(term) < scheme.correct_to
+            below = [other for other in self.tallies if scheme.builds_on(term, other)]
+            if not is_corrected and (not below or term == scheme.correct_to):
+                self.ensembles[term] = Ensemble.start(scheme, term)
+                continue
+            source = self.ensembles.get(scheme.correct_to if is_corrected else max(below, key=abs))
+            if source and source.purpose == "sample":
+                self.ensembles[term] = (
+                    source.lower_part(scheme, term)
+                    if is_corrected
+                    else source.offspring(scheme, term, self._work)
+                )
 
     def _send(self, term: int) -> bool:
         """The next leg of a term, if it needs one and has none under way."""

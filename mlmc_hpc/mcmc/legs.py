@@ -32,6 +32,7 @@ class Leg:
     steps: int
     centre: np.ndarray
     grain: Grain
+    finer_errors: list[list[np.ndarray]]
 
 
 @dataclass

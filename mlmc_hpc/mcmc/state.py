@@ -28,6 +28,7 @@ class Scheme:
     step_size: float | None  # None has it tuned
     error_model: bool
     burn_in: int  # the most steps
+    correct_to: int = 0  # the level whose likelihood the coarser ones of mlmcmc imitate
     base: int = 0  # the coarsest level of a multilevel chain
 
     @property
@@ -42,6 +43,9 @@ class Scheme:
     def is_delayed(self, term: int) -> bool:
         """The pairs that tell the bias of a level are coupled chains in any method."""
         return self.delays_acceptance and term <= 0
+
+    def fits_errors(self, term: int) -> bool:
+        return self.error_model if self.is_delayed(term) else term == self.correct_to > self.base
 
     def builds_on(self, term: int, other: int) -> bool:
         """Whether the other's ladder is the lower part of this term's."""

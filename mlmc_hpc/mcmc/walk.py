@@ -42,7 +42,7 @@ def walk(
             top = chains[-1]
             best = np.argmin(top.state.misfit + (top.state.x**2).sum(axis=1) / 2)
             log.mode = find_mode(top.target, top.state.x[best])
-        elif leg.purpose == "tune" and scheme.error_model and scheme.is_delayed(leg.term):
+        elif leg.purpose == "tune" and scheme.fits_errors(leg.term):
             log.errors = [_watch_errors(chain) for chain in chains]
 
         recorder = Recorder(leg, chains, requests, log)

@@ -37,9 +37,11 @@ def hierarchy_of(job: Job, max_level: int) -> Hierarchy:
     model = job.model
     if not (isinstance(model.refinement, int | float) and 1 < model.refinement < math.inf):
         raise InputError(f"refinement: must be a number above 1, not {model.refinement!r}")
-    # Until its noise stops changing, a level's posterior says nothing of the last one.
+    # Until its likelihood stops changing, a level's posterior says nothing of the last one.
     noises = (job.settings.observations and job.settings.observations.level_std) or [0]
-    resolved = max(model.resolved_level, min(len(noises), model.levels or len(noises)) - 1)
+    corrected = job.settings.estimator.corrected_levels
+    settled = max(len(noises) - 1, corrected and corrected + 1)
+    resolved = max(model.resolved_level, min(settled, (model.levels or settled + 1) - 1))
     return Hierarchy(max_level, model.levels, resolved, float(model.refinement))
 
 
@@ -49,6 +51,10 @@ def estimator_for(job: Job, max_level: int) -> Estimator:
         raise InputError(
             "estimator.richardson: the error of a whole field has no one shape to extrapolate; "
             f"leave out this key, or {next(iter(job.model.meshes))!r}"
+        )
+    if keys.corrected_levels > (finest := len(keys.samples) - 1 if keys.samples else max_level):
+        raise InputError(
+            f"estimator.correct_to: is {keys.correct_to}, but the run ends at level {finest}"
         )
     allocation: Allocation = Doubling(keys.shifts) if keys.quasi_random else Independent()
     if keys.has_chains:
@@ -117,6 +123,7 @@ def identity_of(job: Job, recipe: Recipe) -> dict[str, Any]:
             "subsampling",
             "step_size",
             "error_model",
+            "correct_to",
             "burn_in",
         )
         keys |= {f"estimator.{name}": getattr(scheme, name) for name in names}
@@ -146,10 +153,12 @@ def require_known_names(settings: Settings, outputs: Mapping[str, object]) -> No
 def _scheme(settings: Settings, likelihood: Likelihood) -> Scheme:
     keys, size = settings.estimator, len(likelihood.values)
     error_model = keys.method == "mlda" and keys.error_model is not False
-    if size > MOST_IN_A_MATRIX and (error_model or keys.proposal == "dili"):
+    if size > MOST_IN_A_MATRIX and (
+        error_model or keys.corrected_levels or keys.proposal == "dili"
+    ):
         raise InputError(
-            f"observations: there are {size:,}, but dili and the error model of mlda take up to "
-            f"{MOST_IN_A_MATRIX:,}. Use another proposal, and error_model = false."
+            f"observations: there are {size:,}, but dili and the error model take up to "
+            f"{MOST_IN_A_MATRIX:,}. Use another proposal, error_model = false, and no correct_to."
         )
     counts = keys.samples if keys.samples and keys.multilevel else [1]
     return Scheme(
@@ -162,6 +171,7 @@ def _scheme(settings: Settings, likelihood: Likelihood) -> Scheme:
         keys.step_size,
         error_model,
         keys.burn_in or DEFAULT_BURN_IN,
+        correct_to=keys.corrected_levels,
         base=next(level for level, count in enumerate(counts) if count),
     )
 

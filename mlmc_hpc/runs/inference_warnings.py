@@ -91,8 +91,8 @@ def chain_doubts(ledger: ChainLedger, evidence: Evidence, found: Assessment) -> 
     for level in sorted(level for level, rate in rates.items() if rate < RARE_ACCEPTANCE):
         yield (
             f"Level {level} accepts only {rates[level]:.1%} of what level {level - 1} proposes: "
-            "their posteriors are far apart. Start from a finer level 0, or set "
-            "observations.level_std."
+            "their posteriors are far apart. Start from a finer level 0"
+            + (", or set correct_to." if ledger.scheme.method == "mlmcmc" else ".")
         )
     loose = [t for t in terms if any(COUPLING in e for e in ledger.tallies[t].facts.values())]
     if loose and ledger.scheme.method != "mcmc":

@@ -33,6 +33,7 @@ INFERENCE_KEYS = (
     "subsampling",
     "step_size",
     "error_model",
+    "correct_to",
     "burn_in",
 )
 ADAPTIVE_GOALS = ("tolerance", "relative_tolerance", "core_hours", "wall_time")
@@ -134,6 +135,7 @@ class EstimatorSettings(Section):
     subsampling: Annotated[Rates | None, BeforeValidator(_as_list_or_none)] = None
     step_size: Annotated[float, Field(ge=1e-9, le=1)] | None = None
     error_model: bool | None = None
+    correct_to: Annotated[Whole, Field(ge=0, lt=MOST_LEVELS)] | None = None
     burn_in: Annotated[Whole, Field(ge=256, le=MOST_SAMPLES)] | None = None
 
     @property
@@ -144,6 +146,10 @@ class EstimatorSettings(Section):
     def multilevel(self) -> bool:
         """Whether the estimate is a sum over levels. Delayed acceptance is one chain."""
         return self._structure in ("mlmc", "mlqmc", "mlmcmc")
+
+    @property
+    def corrected_levels(self) -> int:
+        return (self.method == "mlmcmc" and self.correct_to) or 0
 
     @property
     def quasi_random(self) -> bool:

@@ -98,6 +98,19 @@ def test_the_error_model_makes_up_for_a_coarse_level_that_is_far_off():
     assert corrected.chains[1].acceptance > 2 * plain.chains[1].acceptance
 
 
+def test_corrected_coarse_levels_leave_the_telescoping_sum_right():
+    problem = LinearGaussian(levels=3, error=4)
+    keys = {"observations": problem.observations, "method": "mlmcmc", "proposal": "dili"}
+    plain = mh.estimate(problem.model, samples=[512, 512], burn_in=256, **keys)
+    keys["samples"] = [16_384, 8192, 4096]
+    corrected = mh.estimate(problem.model, correct_to=2, **keys)
+    assert corrected.converged
+    assert corrected.chains[1].acceptance > 2 * plain.chains[1].acceptance
+    assert abs(corrected["q"].mean - problem.posterior()[0]) < 3.5 * corrected["q"].rmse < 0.06
+    with pytest.raises(mh.InputError, match="correct_to: is 3, but the run ends at level 2"):
+        mh.estimate(problem.model, correct_to=3, **keys)
+
+
 def test_the_subchains_reduce_the_error_below_that_of_the_fine_states():
     keys = {"method": "mlda", "samples": [0, 1024], "subsampling": 100}
     found = mh.estimate(LINEAR.model, observations=LINEAR.observations, **keys)
