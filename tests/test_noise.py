@@ -1,3 +1,5 @@
+import hashlib
+
 import numba
 import numpy as np
 import pytest
@@ -37,6 +39,11 @@ def test_the_stream_is_box_muller_of_philox_to_rounding():
     angle = (uniform[:, 1] - 0.5 + (bits[:, 1] >> U(62))) * np.pi / 2
     expected = np.sqrt(-2 * np.log(uniform[:, 0])) * np.array([np.cos(angle), np.sin(angle)])
     np.testing.assert_allclose(normals(7, 3, 0, 10000), expected.T.ravel(), rtol=0, atol=1e-14)
+
+
+def test_the_stream_has_the_bits_of_the_first_release():
+    digest = hashlib.sha256(normals(7, 3, 5, 100005).tobytes()).hexdigest()
+    assert digest.startswith("3a4e15494d795f3ffdb5068d29b83ed2")
 
 
 def test_the_stream_is_standard_normal_and_uncorrelated():

@@ -136,3 +136,15 @@ sys.exit(main({arguments}) or 9 * ("numba" in sys.modules))"""
         return status.returncode == 9
 
     assert not (loads_numba("first.h5") and loads_numba("second.h5"))
+
+
+@pytest.mark.long
+def test_kernels_for_the_narrowest_vectors_give_the_same_answers(box):
+    """On x86-64 those are SSE2's, without fused multiply-adds."""
+    box.darcy_study()
+    means = []
+    for processor in ({}, {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}):
+        levels = box.run("estimator.samples=[20, 20, 20, 20, 20]", env=processor).json["levels"]
+        means.append([level["fine_mean"]["outflow"] for level in levels])
+        (box.directory / "study.h5").unlink()
+    np.testing.assert_allclose(*means, rtol=1e-10)
