@@ -1,7 +1,8 @@
 """The true error and the coverage of adaptive runs over many seeds, on problems with known answers.
 
-Arguments: the parts to run (methods, options, statistics, fields, case2), and --seeds. Develop with
-another --first-seed, so that no estimator is fitted to the seeds that judge it.
+Arguments: the parts to run (methods, options, statistics, fields, case2), and --seeds; --problems
+and --methods pick rows by name. Develop with another --first-seed, so that no estimator is fitted
+to the seeds that judge it.
 """
 
 import argparse
@@ -34,6 +35,17 @@ OPTIONS: dict[str, dict[str, Any]] = {
 }
 
 
+class Trial(NamedTuple):
+    """Of one seed. Errors are by component, and in tolerances."""
+
+    error: np.ndarray
+    bound: np.ndarray
+    stated_bias: np.ndarray
+    stated_std_error: np.ndarray
+    work: float
+    alarm: bool
+
+
 class Outcome(NamedTuple):
     """Over all seeds, for the component with the largest error. Errors are in tolerances."""
 
@@ -59,43 +71,50 @@ def distance(points: np.ndarray, values: np.ndarray, truth: Any, norm: str) -> f
     return np.sqrt(np.mean(error**2) + (norm == "h1") * np.mean((np.diff(error) / x[1]) ** 2))
 
 
-def experiment(problem: known_answers.Problem, keys: dict[str, Any], seeds: range) -> Outcome:
+def trial(problem: known_answers.Problem, keys: dict[str, Any], seed: int) -> Trial:
     model, name, truth, tolerance, statistic, _, norm = problem
     # A bound at 95% is about twice a root mean square error.
     wanted = {name: tolerance * (2 if "confidence" in keys else 1)}
-    rows, work, alarms = [], [], []
-    for seed in seeds:
-        with warnings.catch_warnings(action="ignore"):
-            run = mh.estimate(
-                model,
-                tolerance=wanted,
-                statistics=statistic and {name: statistic},
-                seed=seed,
-                norm=norm or "l2",
-                **keys,
-            )
-        found = run[name]
-        if norm:
-            points, _, values = run.solutions[name]
-            error = distance(points[:, 0], values, truth, norm)
-        else:
-            error = found.mean - (truth(found.at) if callable(truth) else truth)
-        bound = wanted[name] + 0 * error if "confidence" in keys else found.error_bound
-        rows.append(np.reshape([error, bound, found.bias, found.std_error], (4, -1)) / tolerance)
-        work.append(sum(each.samples * each.cost for each in (*run.levels, *run.probes)))
-        alarms.append(any("coupling is broken" in text for text in run.warnings))
-    errors, bounds, biases, std_errors = np.swapaxes(rows, 0, 1)
+    with warnings.catch_warnings(action="ignore"):
+        run = mh.estimate(
+            model,
+            tolerance=wanted,
+            statistics=statistic and {name: statistic},
+            seed=seed,
+            norm=norm or "l2",
+            **keys,
+        )
+    found = run[name]
+    if norm:
+        points, _, values = run.solutions[name]
+        error = distance(points[:, 0], values, truth, norm)
+    else:
+        error = found.mean - (truth(found.at) if callable(truth) else truth)
+    bound = wanted[name] + 0 * error if "confidence" in keys else found.error_bound
+    return Trial(
+        *np.reshape([error, bound, found.bias, found.std_error], (4, -1)) / tolerance,
+        sum(each.samples * each.cost for each in (*run.levels, *run.probes)),
+        any("coupling is broken" in text for text in run.warnings),
+    )
+
+
+def experiment(problem: known_answers.Problem, keys: dict[str, Any], seeds: range) -> Outcome:
+    return outcome([trial(problem, keys, seed) for seed in seeds])
+
+
+def outcome(trials: list[Trial]) -> Outcome:
+    errors, bounds, biases, std_errors, work, alarms = map(np.array, zip(*trials, strict=True))
     worst = np.argmax((errors**2).mean(axis=0))
     rmse, covered = np.sqrt(np.mean(errors[:, worst] ** 2)), (abs(errors) <= bounds).mean(axis=0)
     return Outcome(
         rmse,
-        np.std(errors[:, worst] ** 2) / len(seeds) ** 0.5 / (2 * rmse),
+        np.std(errors[:, worst] ** 2) / len(trials) ** 0.5 / (2 * rmse),
         covered.min(),
         abs(errors[:, worst].mean()),
         *(np.sqrt(np.mean(each[:, worst] ** 2)) for each in (biases, std_errors)),
         np.mean(work),
         np.mean(alarms),
-        len(seeds),
+        len(trials),
     )
 
 

@@ -80,16 +80,21 @@ class SingleLevel(Method):
         present, finest = survey.telescope.base, max(max_level, survey.finest)
         lowest = present if self.order else survey.finest + 1 - len(survey.terms)
         candidates = range(min(max(lowest, resolved_level), finest), finest + 1)
+
+        def counts_on(level: int, bias: np.ndarray) -> np.ndarray:
+            return self.allocation.counts(self._need(survey, level, accuracy.budget(bias)))
+
         options = []
         for level in [present] if levels else candidates:
-            bias = survey.bias(level).likely
-            counts = self.allocation.counts(self._need(survey, level, accuracy.budget(bias)))
-            if accuracy.passes(bias).all():
+            if accuracy.passes(bias := survey.bias(level).likely).all():
+                counts = counts_on(level, bias)
                 added = counts[0] - _samples_alone(survey, level)
                 options.append((added * survey.cost_alone(level), level, counts))
                 if level > survey.finest and options[-1][0] > 2 * min(o[0] for o in options):
                     break  # the cost only rises from here on
-        return min(options, key=lambda option: option[:2])[1:] if options else (level, counts)
+        if not options:
+            return level, counts_on(level, bias)
+        return min(options, key=lambda option: option[:2])[1:]
 
     def _need(self, survey: Survey, level: int, budget: np.ndarray) -> Need:
         """Another level varies as the present one does, but has samples of its own."""

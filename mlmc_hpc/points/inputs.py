@@ -51,10 +51,11 @@ class Inputs:
         assert rule
         dimension, bits = self._dimension, rule.bits(self._dimension)
         numbers, replicates = np.divmod(np.arange(start, stop), shifts)
-        present, rows = np.unique((numbers >> bits) * shifts + replicates, return_inverse=True)
-        starts = (dimension * each for each in present.tolist())
-        words = np.array([random_words(seed, self._term, at, at + dimension) for at in starts])
-        return rule.points(numbers % 2**bits, words[rows], Scrambles(seed, self._term, replicates))
+        names = (numbers >> bits) * shifts + replicates  # of their shifts
+        first, last = int(names.min()), int(names.max())
+        words = random_words(seed, self._term, dimension * first, dimension * (last + 1))
+        words = words.reshape(-1, dimension)[names - first]
+        return rule.points(numbers % 2**bits, words, Scrambles(seed, self._term, replicates))
 
 
 def _columns(level: Level, count: int) -> tuple[np.ndarray, np.ndarray]:
