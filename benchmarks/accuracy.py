@@ -51,6 +51,7 @@ class Outcome(NamedTuple):
 
     rmse: float
     uncertainty: float  # its standard error
+    largest: float  # the root mean square of each run's largest error, wherever that lies
     covered: float  # by the 95% bound; of several components, the least
     bias: float
     stated_bias: float
@@ -109,6 +110,7 @@ def outcome(trials: list[Trial]) -> Outcome:
     return Outcome(
         rmse,
         np.std(errors[:, worst] ** 2) / len(trials) ** 0.5 / (2 * rmse),
+        np.sqrt(np.mean((errors**2).max(axis=1))),
         covered.min(),
         abs(errors[:, worst].mean()),
         *(np.sqrt(np.mean(each[:, worst] ** 2)) for each in (biases, std_errors)),
@@ -140,6 +142,7 @@ def row(name: str, method: str, seeds: int, first_seed: int = 0) -> list[object]
     shares = (found.bias, found.stated_bias, found.stated_std_error)
     return [
         *(name, method, seeds, f"{found.rmse:.2f} +/- {found.uncertainty:.2f}"),
+        f"{found.largest:.2f}",
         *(f"{found.covered:.1%}", *(f"{each:.2f}" for each in shares), f"{found.work:.2g}"),
         *(f"{found.alarms:.1%}", "yes" if found.trustworthy else "NO"),
     ]
@@ -148,23 +151,28 @@ def row(name: str, method: str, seeds: int, first_seed: int = 0) -> list[object]
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts()))
+    parser.add_argument("--problems", nargs="+", choices=problems(), default=problems())
+    parser.add_argument(
+        "--methods", nargs="+", choices=METHODS | OPTIONS, default=METHODS | OPTIONS
+    )
     parser.add_argument("--seeds", type=int)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--processes", type=int)
     options = parser.parse_args()
-    header = ["problem", "method", "seeds", "RMSE / tolerance", "covered", "bias", "stated bias"]
-    header += ["stated std error", "work", "false alarms", "passes"]
+    header = ["problem", "method", "seeds", "RMSE / tolerance", "largest", "covered", "bias"]
+    header += ["stated bias", "stated std error", "work", "false alarms", "passes"]
     with ProcessPoolExecutor(options.processes) as pool:
         tables = [
             [
                 pool.submit(row, name, method, seeds, options.first_seed)
                 for name, problem in chosen.items()
+                if name in options.problems and method in options.methods
                 for seeds in [options.seeds or (most if problem.cheap else SEEDS)]
             ]
             for chosen, methods, most in map(parts().__getitem__, options.parts)
             for method in methods
         ]
-        for rows in tables:
+        for rows in filter(None, tables):
             show(header, [each.result() for each in rows])
 
 
