@@ -38,3 +38,15 @@ def test_a_driver_draws_its_figure(box):
     done = box.launch([sys.executable, DRIVERS / "cost_predator_prey.py", *options]).wait()
     assert re.findall(r"^(\w+): slope \d", done.expect(0).out, re.M) == ["mc", "mlmc"]
     assert (box.directory / "cost.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["ratio", "mlmcmc", "dili"])
+def test_the_quick_setting_of_a_posterior_fits_its_data(box, name):
+    study = DRIVERS / f"posterior_{name}.toml"
+    quickly = re.search(r"# Quickly: (.*)", study.read_text())[1].split()
+    result = box.command("run", study, "--output", "run.h5", "--json", *quickly).expect(0).json
+    data, truth = np.loadtxt(study.with_suffix(".csv"), delimiter=",", skiprows=1).T
+    heads = np.array(result["quantities"]["heads"]["mean"])
+    # The prior takes a part of the noise out.
+    assert np.linalg.norm(heads - truth) < np.linalg.norm(data - truth)

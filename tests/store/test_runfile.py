@@ -1,9 +1,7 @@
 import json
 import random
 import shlex
-import shutil
 import signal
-from pathlib import Path
 
 import h5py
 import numpy as np
@@ -12,8 +10,6 @@ import pytest
 import mlmc_hpc as mh
 from mlmc_hpc.store import runfile
 from tests.support import COMMAND, assert_same_answer, until
-
-FORMATS = Path(__file__).parent / "formats"
 
 
 def simulate(level, xi):
@@ -130,13 +126,3 @@ def test_a_reader_and_a_writer_do_not_block_each_other(box):
         assert box.command("status", "study.h5", "--json").json["state"] == "running"
     job.process.send_signal(signal.SIGTERM)
     job.wait().expect(75)
-
-
-@pytest.mark.parametrize("version", range(1, runfile.FORMAT_VERSION + 1))
-def test_a_file_of_every_released_format_opens_and_extends(box, version):
-    shutil.copy(FORMATS / f"{version}.h5", box.run_file)
-    shutil.copy(FORMATS / f"{version}.toml", box.directory / "study.toml")
-    old = box.command("status", "study.h5", "--json").expect(0).json
-    assert_same_answer(old, box.run(output="again.h5").json, 1e-9)
-    more = "estimator.samples=[0, 128, 32, 8]"
-    assert_same_answer(box.run(more).json, box.run(more, output="direct.h5").json, 1e-9)

@@ -1,0 +1,49 @@
+"""Run files as earlier releases stored them."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import mlmc_hpc as mh
+from mlmc_hpc.store import runfile
+from tests.support import assert_same_answer
+
+FORMATS = Path(__file__).parent / "formats"
+
+
+def take(box, name):
+    shutil.copy(FORMATS / f"{name}.h5", box.run_file)
+    shutil.copy(FORMATS / f"{name}.toml", box.directory / "study.toml")
+    return box.command("status", "study.h5", "--json").expect(0).json
+
+
+@pytest.mark.parametrize("name", [*range(1, runfile.FORMAT_VERSION + 1), "2-ratio"])
+def test_independent_samples_open_and_extend(box, name):
+    old = take(box, name)
+    assert_same_answer(old, box.run(output="again.h5").json, 1e-9)
+    more = f"estimator.samples={[1024, 128, 32] if name == '2-ratio' else [0, 128, 32, 8]}"
+    assert_same_answer(box.run(more).json, box.run(more, output="direct.h5").json, 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("name", "more"), [("2-mcmc", [0, 2048]), ("2-mlmcmc", [2048, 1024]), ("2-mlda", [0, 2048])]
+)
+def test_chains_open_and_go_on_from_their_states(box, name, more):
+    old = take(box, name)
+    draws = mh.load(box.run_file).draws["outflow"]
+    assert_same_answer(old, box.run().json)
+    box.run(f"estimator.samples={more}")
+    new, before = mh.load(box.run_file), old["quantities"]["outflow"]
+    assert new.draws["outflow"].shape == (4, more[1] // 4)
+    np.testing.assert_array_equal(new.draws["outflow"][:, : draws.shape[1]], draws)
+    assert 0 < abs(new["outflow"].mean - before["mean"]) < 3.5 * before["std_error"]
+
+
+@pytest.mark.parametrize("path", sorted(FORMATS.glob("2*.h5")), ids=lambda path: path.stem)
+def test_fields_and_timelines_open_without_their_study(path):
+    points, _, head = mh.load(path).solutions["head"]
+    for side in (0, 1):
+        np.testing.assert_allclose(head[points[:, 0] == side], 1 - side, atol=1e-12)
+    assert runfile.read_timeline(path).end > 0
