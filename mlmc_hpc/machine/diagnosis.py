@@ -154,7 +154,7 @@ def _threads() -> Finding:
 
 def _caches() -> Iterator[Finding]:
     yield Finding("caches", "ok", f"{kernel_cache()}, for this processor model alone")
-    for name in ("NUMBA_CACHE_DIR", "FIREDRAKE_CACHE_DIR", "PYOP2_CACHE_DIR"):
+    for name in ("FIREDRAKE_CACHE_DIR", "PYOP2_CACHE_DIR"):
         if directory := os.environ.get(name):
             try:
                 os.makedirs(directory, exist_ok=True)

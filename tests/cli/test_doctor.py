@@ -14,7 +14,7 @@ def test_each_mismatch_gets_its_remedy(box):
     environment = {
         "PATH": str(box.directory),
         "OMP_NUM_THREADS": "8",
-        "NUMBA_CACHE_DIR": str(box.directory / "mpiexec/cache"),
+        "PYOP2_CACHE_DIR": str(box.directory / "mpiexec/cache"),
     }
     found = problems(box.command("doctor", "--json", env=environment).expect(1))
     assert "each process is rank 0 of 1" in found["launcher"]["found"]

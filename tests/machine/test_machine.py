@@ -1,5 +1,6 @@
 import pytest
 
+from mlmc_hpc.machine import diagnosis
 from mlmc_hpc.machine.caches import processor_key
 from mlmc_hpc.machine.launcher import parse_duration, slurm_seconds_left
 from mlmc_hpc.machine.memory import node_memory
@@ -32,11 +33,18 @@ def test_caches_differ_by_instruction_set_but_not_by_clock_or_core_count():
     assert processor_key(one) != processor_key(one.replace("avx2", "avx2 avx512f"))
 
 
+def test_the_doctor_ignores_numbas_cache_which_holds_none_of_the_kernels(tmp_path, monkeypatch):
+    for name in ("FIREDRAKE_CACHE_DIR", "PYOP2_CACHE_DIR"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    assert [each.verdict for each in diagnosis._caches()] == ["ok"]
+
+
 def test_ranks_start_on_an_empty_cache_and_without_a_writable_home(box):
     box.darcy_study()
     environment = {
         "XDG_CACHE_HOME": str(box.directory / "study.toml"),
         "TMPDIR": str(box.directory),
     }
-    box.run("estimator.samples=[100, 20]", ranks=2, env=environment | {"NUMBA_CACHE_DIR": ""})
+    box.run("estimator.samples=[100, 20]", ranks=2, env=environment)
     assert list(box.directory.glob("mlmc-hpc-*/kernels/*/code/*cholesky*"))
