@@ -1,3 +1,5 @@
+import sys
+
 import numpy as np
 import pytest
 import scipy.sparse as sparse
@@ -86,3 +88,9 @@ def test_multigrid_reports_a_breakdown_and_recovers_from_it(grid, bad):
     with np.errstate(all="ignore"), pytest.raises(ConvergenceError):
         solver.solve(np.full_like(conductance, bad), source)
     assert np.array_equal(solver.solve(conductance, source), expected)
+
+
+def test_no_kernel_reads_or_writes_beyond_its_arrays(box):
+    box.launch([sys.executable, "-X", "faulthandler", "-m", "tests.solvers.fenced"]).wait().expect(
+        0
+    )
