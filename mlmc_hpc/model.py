@@ -123,3 +123,8 @@ class Model(ABC):
     def preferred_ranks(self, level: int) -> int:
         """The group size that suits a level's size, for `ranks_per_sample = "auto"`."""
         return 1
+
+
+def pair(level: int) -> range:
+    """A level, and its partner if it has one."""
+    return range(level, max(level - 2, -1), -1)

@@ -17,6 +17,7 @@ from mlmc_hpc.fields.covariance import Covariance
 from mlmc_hpc.fields.embedding import Embedding, EmbeddingError, embed
 from mlmc_hpc.fields.hartley import Hartley
 from mlmc_hpc.fields.lattice import Interpolation, Lattice
+from mlmc_hpc.model import COUPLING
 
 if TYPE_CHECKING:
     import scipy.sparse
@@ -93,7 +94,7 @@ class _CirculantSampler(Sampler):
             coarse = embed_on(tuple(count // stride for count in cells))
             self._coarse_shape = coarse.shape
             if embedding.scaled_to(coarse.cells) != (coarse.shape, coarse.levelled):
-                self.facts = {"chain_coupling": "approximate"}
+                self.facts = {COUPLING: "approximate"}
         self._points = [count + 1 for count in cells]
         self._amplitudes = embedding.unfold(np.sqrt(variance / self.inputs * embedding.eigenvalues))
         self._transforms = [Hartley(size) for size in embedding.shape]

@@ -1,4 +1,4 @@
-"""How much memory this job may use on its node."""
+"""How much memory this job may use on its node, and how much of it the allocator keeps."""
 
 import ctypes
 import functools

@@ -1,6 +1,7 @@
 """Checks of what users hand to a model, with messages that point at their own lines."""
 
 import inspect
+import math
 import numbers
 from typing import Any
 
@@ -14,6 +15,12 @@ def count(name: str, value: object) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
         raise InputError(f"{name}: must be a whole number of at least 1, not {value!r:.80}")
     return int(value)
+
+
+def factor(name: str, value: Any) -> float:
+    if not (isinstance(value, numbers.Real) and 1 < float(value) < math.inf):
+        raise InputError(f"{name}: must be a number above 1, not {value!r:.80}")
+    return float(value)
 
 
 def seconds(name: str, value: Any) -> float:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from mlmc_hpc.errors import InputError, source_lines
 from mlmc_hpc.model import Level, MeshOfLevel, Model
-from mlmc_hpc.models.contract import count, require_function
+from mlmc_hpc.models.contract import count, factor, require_function
 from mlmc_hpc.models.function_level import FunctionLevel
 
 if TYPE_CHECKING:
@@ -68,11 +67,9 @@ class FunctionModel(Model):
         self._simulate, self._inputs, self._vectorized = simulate, inputs, vectorized
         self._work, self._coarsen, self._adjoint = work, coarsen, adjoint
         self.levels = None if levels is None else count("levels", levels)
-        if isinstance(refinement, bool) or not isinstance(refinement, numbers.Real):
-            raise InputError(f"refinement: must be a number above 1, not {refinement!r}")
         if not (isinstance(meshes or {}, Mapping) and all(map(callable, (meshes or {}).values()))):
             raise InputError("meshes: must map the name of an output to a function of the level")
-        self.refinement, self.meshes = float(refinement), dict(meshes or {})
+        self.refinement, self.meshes = factor("refinement", refinement), dict(meshes or {})
         self._inputs_on(0)
 
     def build(self, level: int, comm: Intracomm | None) -> Level:

@@ -4,6 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+UNKNOWNS_PER_RANK = 250_000  # from here on, AMG scales well over the ranks of a group
+
 Inverse = Callable[[np.ndarray], np.ndarray]
 """What a solver's `inverse(coefficients)` gives: it solves for sources (batch, k, unknowns).
 

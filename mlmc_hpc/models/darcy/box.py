@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from mlmc_hpc.fields.base import Field, Load
-from mlmc_hpc.model import Level, MeshOfLevel
+from mlmc_hpc.model import Level, MeshOfLevel, pair
 from mlmc_hpc.models.darcy.embedded import EmbeddedEngine, embedded_memory, solves_directly
-from mlmc_hpc.models.darcy.model import FIELD_BYTES, Darcy, DarcyLevel, Engine, pair
+from mlmc_hpc.models.darcy.model import FIELD_BYTES, Darcy, DarcyLevel, Engine
 from mlmc_hpc.models.darcy.problem import Problem
 
 if TYPE_CHECKING:

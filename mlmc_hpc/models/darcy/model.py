@@ -13,6 +13,7 @@ from mlmc_hpc.fields.base import Sampler
 from mlmc_hpc.machine import firedrake
 from mlmc_hpc.model import Facts, Level, MeshOfLevel, Model, Outputs, PullBack
 from mlmc_hpc.models.darcy.problem import WholeField
+from mlmc_hpc.solvers import UNKNOWNS_PER_RANK
 from mlmc_hpc.solvers.lanes import LANES
 
 if TYPE_CHECKING:
@@ -24,7 +25,6 @@ _BATCH_UNKNOWNS = 2**16  # enough that Python's share of a batch is small
 _BATCH_BYTES = 2**26  # for its fields, whose grids may be far larger than the mesh
 # Per point of a whole field, on rank 0: its sums, their copies in transit, and a norm's matrix.
 FIELD_BYTES = 1500
-_UNKNOWNS_PER_RANK = 250_000  # from here on, AMG scales well over the ranks of a group
 
 
 class Engine(Protocol):
@@ -92,7 +92,7 @@ class Darcy(Model):
 
     def preferred_ranks(self, level: int) -> int:
         """One rank of the embedded engine outruns several of Firedrake, so it keeps what fits."""
-        wanted = self.unknowns(level) // _UNKNOWNS_PER_RANK
+        wanted = self.unknowns(level) // UNKNOWNS_PER_RANK
         return max(wanted, 1) if self.engine == "firedrake" else 1
 
     def uses_firedrake(self, ranks: int) -> bool:
@@ -156,8 +156,3 @@ class DarcyLevel(Level):
         self._sampler.close()
         for engine in self._engines:
             engine.close()
-
-
-def pair(level: int) -> range:
-    """A level, and its partner if it has one."""
-    return range(level, max(level - 2, -1), -1)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
@@ -11,9 +10,8 @@ import numpy as np
 from mlmc_hpc.errors import InputError, ModelError
 from mlmc_hpc.fields.base import Combined, Load, Points, Sampler
 from mlmc_hpc.machine import firedrake
-from mlmc_hpc.model import Level, Model
-from mlmc_hpc.models.contract import count, require_function
-from mlmc_hpc.models.darcy.model import pair
+from mlmc_hpc.model import Level, Model, pair
+from mlmc_hpc.models.contract import count, factor, require_function
 from mlmc_hpc.models.forms.blame import Place
 from mlmc_hpc.models.forms.formula import Formulas, values_of
 from mlmc_hpc.models.forms.size import Size
@@ -85,11 +83,9 @@ class FiredrakeModel(Model):
         self._inputs = 0 if inputs is None else count("inputs", inputs)
         self.levels = None if levels is None else count("levels", levels)
         batch_limit = count("batch_limit", batch_limit) if batch_limit else batch_limit
-        if not (isinstance(refinement, int | float) and 1 < refinement < math.inf):
-            raise InputError(f"refinement: must be a number above 1, not {refinement!r}")
         if not isinstance(solver_parameters or {}, Mapping):
             raise InputError("solver_parameters: must be a dict of PETSc's options")
-        self.refinement, self._work = float(refinement), work
+        self.refinement, self._work = factor("refinement", refinement), work
         self._parameters = solver_parameters or {}
         resolved = max((each.resolved_level for each in self._fields.values()), default=0)
         self.resolved_level = min(resolved, self.levels - 1) if self.levels else resolved

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING, NamedTuple, Self
 
+from mlmc_hpc.solvers import UNKNOWNS_PER_RANK
 from mlmc_hpc.solvers.lanes import LANES
 
 if TYPE_CHECKING:
@@ -12,7 +13,6 @@ if TYPE_CHECKING:
 
 # By the dimension of the cells. Beyond, AMG is about as fast, and needs far less memory.
 _BATCH_LIMITS = {1: 100_000, 2: 100_000, 3: 4000}
-_UNKNOWNS_PER_RANK = 250_000
 _NEWTON_STEPS = 4
 
 
@@ -54,7 +54,7 @@ class Size(NamedTuple):
         return LANES if self._is_batched(level, ranks) else 1
 
     def preferred_ranks(self, level: int) -> int:
-        return max(int(self.unknowns(level)) // _UNKNOWNS_PER_RANK, 1)
+        return max(int(self.unknowns(level)) // UNKNOWNS_PER_RANK, 1)
 
     def work(self, level: int) -> float:
         """Roughly microseconds on one rank."""

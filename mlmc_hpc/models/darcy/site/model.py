@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mlmc_hpc.fields.base import Combined, Field, Load, Normals, Sampler
-from mlmc_hpc.model import Level, MeshOfLevel
-from mlmc_hpc.models.darcy.model import FIELD_BYTES, Darcy, DarcyLevel, pair
+from mlmc_hpc.model import Level, MeshOfLevel, pair
+from mlmc_hpc.models.darcy.model import FIELD_BYTES, Darcy, DarcyLevel
 from mlmc_hpc.models.darcy.site.description import Site
 from mlmc_hpc.models.darcy.site.engine import Coefficients, Petsc, SiteEngine
 from mlmc_hpc.models.darcy.site.flow import Flow
