@@ -80,6 +80,10 @@ class ChainLedger(Ledger):
         if self.finished:
             return False
         self._left = budget.left if budget else math.inf
+        if self._stored.keys() & self.telescope.weights.keys():
+            # Before a checkpoint drops them: other terms may hold corrections that they fitted.
+            super()._decide(budget)
+            self._found_ensembles()
         if any([self._send(term) for term in self.tallies]):  # noqa: C419 (all must be sent)
             return True
         if self._dispatch.is_busy:
@@ -209,11 +213,13 @@ class ChainLedger(Ledger):
     def _decide(self, budget: Budget | None) -> None:
         """Errors mean nothing until the chains agree, and the estimator sees none before."""
         if self.estimator.adapts and (disagreeing := self.disagreeing()):
-            self.finished = any(map(self.is_hopeless, disagreeing)) or not self._can_repeat(
-                disagreeing, 1
-            )
-            for term in () if self.finished else disagreeing:
-                self.tallies[term].target = 2 * self.tallies[term].moments.count
+            if self._can_repeat(disagreeing, 1) and not any(map(self.is_hopeless, disagreeing)):
+                for term in disagreeing:
+                    self.tallies[term].target = 2 * self.tallies[term].moments.count
+            elif self.telescope.weights.keys() <= self.tallies.keys():
+                self.finished = True
+            else:  # a new goal has added terms, and even a run that gives up needs their pilots
+                super()._decide(budget)
         elif not ((evidence := self.evidence()) and self._subsample_more(evidence)):
             super()._decide(budget)
 

@@ -97,3 +97,14 @@ def test_a_run_that_found_no_inputs_resumes_once_the_model_is_mended(tmp_path):
     assert abs(found.mean - LINEAR.posterior(0)[0]) < 4 * found.std_error < 0.3
     with pytest.raises(mh.InputError, match=r"model: fails where the chains.*\n.*no licence"):
         mh.estimate(altered(fail), **keys)
+
+
+@pytest.mark.parametrize("method", ["mcmc", "mlmcmc"])
+def test_chains_that_will_never_agree_are_reported_when_a_new_goal_adds_a_level(tmp_path, method):
+    model = mh.FunctionModel(lambda n, xi: {"y": xi**2, "q": xi}, 1, vectorized=True, levels=2)
+    keys = {"method": method, "burn_in": 256, "output": tmp_path / "run.h5"}
+    keys["observations"] = {"quantity": "y", "values": 4, "noise_std": 0.02}
+    mh.estimate(model, samples=[512], **keys)
+    with pytest.warns(UserWarning, match="chains on level . disagree"):
+        result = mh.estimate(model, tolerance=0.1, **keys)
+    assert (result.converged, result.levels[-1].level) == (False, 1)
