@@ -9,6 +9,7 @@ import numpy as np
 
 from mlmc_hpc.estimators.base import MOST_SAMPLES
 from mlmc_hpc.statistics.ranges import rung_above
+from mlmc_hpc.statistics.terms import by_level
 
 QUICKNESS_PRICE = 1.02
 PILOT = (128, 64, 32, 16, 16, 8)  # the least samples by level; the last entry repeats
@@ -53,7 +54,7 @@ class Independent:
     growth, rate = 8, 1
 
     def pilot(self, level: int) -> int:
-        return PILOT[min(level, len(PILOT) - 1)]
+        return by_level(PILOT, level)
 
     def counts(self, need: Need) -> np.ndarray:
         return optimal_counts(*need)
@@ -81,7 +82,7 @@ class Correlated(Independent):
     growth = 4
 
     def pilot(self, level: int) -> int:
-        return PILOT_STEPS * self.chains[min(level, len(self.chains) - 1)]
+        return PILOT_STEPS * by_level(self.chains, level)
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,7 @@ class Doubling:
     rate = 1.5  # the best rules have 2
 
     def pilot(self, level: int) -> int:
-        return self.shifts * PILOT_POINTS[min(level, len(PILOT_POINTS) - 1)]
+        return self.shifts * by_level(PILOT_POINTS, level)
 
     def counts(self, need: Need) -> np.ndarray:
         variances, costs, budget, done = need

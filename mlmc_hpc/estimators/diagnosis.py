@@ -6,7 +6,7 @@ import numpy as np
 
 from mlmc_hpc.statistics.evidence import Evidence
 from mlmc_hpc.statistics.layout import Layout
-from mlmc_hpc.statistics.moments import Moments
+from mlmc_hpc.statistics.moments import ROUNDING, Moments
 from mlmc_hpc.statistics.tally import COARSE, DIFFERENCE, FINE, Tally
 
 # In standard errors. Far out, since every level of every run is tested, and on few samples.
@@ -14,14 +14,14 @@ MEAN_ALARM, VARIANCE_ALARM = 4.5, 7
 UNCOUPLED = 0.5  # of the variance that the difference of two independent samples has
 FAR_OFF = 0.05  # of the variance of Q, in that of a difference
 HIGH_KURTOSIS = 100
-_SOLVER_ERROR, _ROUNDING = 1e-9, 1e-13
+_SOLVER_ERROR = 1e-9
 
 
 def beyond_rounding(tally: Tally) -> Moments:
     """Its moments, without a spread that is only rounding for values of that size."""
     assert tally.witness
     size, table = abs(tally.witness.values[FINE]).max(axis=1), tally.moments.table.copy()
-    table[1:, tally.moments.variance <= (_ROUNDING * size) ** 2] = 0
+    table[1:, tally.moments.variance <= (ROUNDING * size) ** 2] = 0
     return Moments(tally.moments.count, table)
 
 
@@ -33,7 +33,7 @@ def telescoping(moments: Mapping[int, Moments], level: int) -> np.ndarray | None
     variance = np.maximum(partners.variance, below.variance)
     size = abs(partners.mean) + abs(below.mean)
     # An output with a large offset is still checked.
-    leeway = np.where(variance > 0, np.maximum(np.sqrt(variance) / 100, _ROUNDING * size), np.inf)
+    leeway = np.where(variance > 0, np.maximum(np.sqrt(variance) / 100, ROUNDING * size), np.inf)
     gap = np.maximum(abs(partners.mean - below.mean) - np.minimum(_SOLVER_ERROR * size, leeway), 0)
     with np.errstate(all="ignore"):
         score = gap / np.sqrt(variance * (1 / partners.count + 1 / below.count))

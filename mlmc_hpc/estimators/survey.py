@@ -11,7 +11,7 @@ from mlmc_hpc.estimators.tails import Tails
 from mlmc_hpc.statistics.evidence import Evidence, Spread
 
 RATE_PRIOR = (1.5, 1)  # the mean and deviation of β and γ, for want of levels to fit
-_ROUNDING = 1e-15  # of Q; differences that vary by less say nothing of β
+_LAST_DIGIT = 1e-15  # of Q; differences that vary by less say nothing of β
 
 
 class Survey:
@@ -37,7 +37,7 @@ class Survey:
         self.errors = np.sqrt(self.variances / self.counts[:, None])
 
         self._tails = Tails(rows, self.counts, self.weights != 0, evidence.scatter_is_known)
-        resolved = self.scatters > _ROUNDING**2 * (self.means[0] ** 2 + self.scatters[0])
+        resolved = self.scatters > _LAST_DIGIT**2 * (self.means[0] ** 2 + self.scatters[0])
         scatters = np.where(resolved, self.scatters, 0)
         self.beta = fit_beta(scatters[1:], self._tails.effective_counts[1:], self._m)
         self.gamma = fit_gamma(self.costs[1:], self._m)

@@ -15,9 +15,10 @@ import numpy as np
 from mlmc_hpc.errors import RunError
 from mlmc_hpc.mcmc.laplace import Mode
 from mlmc_hpc.mcmc.legs import ACCEPTED, PROPOSED, Leg, Log, Purpose
-from mlmc_hpc.mcmc.state import Rung, Scheme, by_level
+from mlmc_hpc.mcmc.state import Rung, Scheme
 from mlmc_hpc.mcmc.subspace import Linearisation, Subspace
 from mlmc_hpc.mcmc.trace import ESTIMATE, OUTPUTS, PROBE, TOP, Trace
+from mlmc_hpc.statistics.terms import by_level
 
 FIRST_STAGE, FIRST_FINE_STAGE = 64, 16
 FINE_STAGE, FINE_SHARE = 512, 1 / 128  # the longest, or this share of `burn_in` if that is more
@@ -66,6 +67,7 @@ class Ensemble:
     def lower_part(self, scheme: Scheme, term: int) -> Ensemble:
         """The chains of a coarser term, whose levels keep the corrections that they have here."""
         rungs, above = self._rungs_for(scheme, term), self.rungs[len(scheme.ladder(term)) :]
+        # Over four autocorrelation times, to part from this term's chains and from their copies.
         stage = max(FIRST_FINE_STAGE, 4 << above[0].subsampling.bit_length())
         part = Ensemble(term, rungs, stage=stage, stages=1, burnt_in=self.burnt_in)
         part.finer_errors = [rung.error for rung in above if rung.error]
@@ -110,6 +112,12 @@ class Ensemble:
         centre[ESTIMATE] = 0 if self.term > 0 and len(states) > 1 else centre[TOP]
         self.purpose, self.trace = purpose, Trace.empty(len(states[0].x), centre)
         self.counts, self.errors = np.zeros((len(states), 3), int), []
+
+    def discard_samples(self) -> None:
+        """Their steps count as burn-in."""
+        assert self.trace
+        self.burn_in, self.restarts = self.burn_in + self.trace.steps, self.restarts + 1
+        self.restart("sample")
 
     def step_work(self, work: Callable[[int], float]) -> float:
         """Of one step of one chain of the finest rung."""

@@ -159,23 +159,16 @@ class ChainLedger(Ledger):
                 self.unverified.add(term)
 
     def _found_ensembles(self) -> None:
-        """A term waits for the burn-in below it, or for that of the level it is corrected to.
-
-        It starts as that ends, or else at a decision.
-        """
+        """A term waits for its source's burn-in. It starts as that ends, or else at a decision."""
         self._take_up_stored()
         scheme = self.scheme
         for term in sorted(self.tallies.keys() - self.ensembles.keys(), key=abs):
-            is_corrected = abs(term) < scheme.correct_to
-            below = [other for other in self.tallies if scheme.builds_on(term, other)]
-            if not is_corrected and (not below or term == scheme.correct_to):
+            if (origin := scheme.source_of(term, self.tallies)) is None:
                 self.ensembles[term] = Ensemble.start(scheme, term)
-                continue
-            source = self.ensembles.get(scheme.correct_to if is_corrected else max(below, key=abs))
-            if source and source.purpose == "sample":
+            elif (source := self.ensembles.get(origin)) and source.purpose == "sample":
                 self.ensembles[term] = (
                     source.lower_part(scheme, term)
-                    if is_corrected
+                    if abs(term) < abs(origin)
                     else source.offspring(scheme, term, self._work)
                 )
 
@@ -258,10 +251,7 @@ class ChainLedger(Ledger):
         """Finer pairs have that bias in both members, so they keep their samples."""
         for rungs in (each.rungs for each in self.ensembles.values() if each.term >= term):
             rungs[depth] = replace(rungs[depth], subsampling=max(rungs[depth].subsampling, steps))
-        ensemble, tally = self.ensembles[term], self.tallies[term]
-        assert ensemble.trace
-        ensemble.burn_in += ensemble.trace.steps
-        ensemble.restarts += 1
-        ensemble.restart("sample")
+        self.ensembles[term].discard_samples()
+        tally = self.tallies[term]
         tally.moments, tally.sums, tally.timing = Moments(), Sums(), Timing()
         self.reader.forget()

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 import numpy as np
 
 from mlmc_hpc.mcmc.subspace import Subspace
 from mlmc_hpc.statistics.likelihood import Likelihood
+from mlmc_hpc.statistics.terms import by_level
 
-T = TypeVar("T")
 ProposalName = Literal["pcn", "random_walk", "langevin", "dili"]
 
 
@@ -47,7 +47,14 @@ class Scheme:
     def fits_errors(self, term: int) -> bool:
         return self.error_model if self.is_delayed(term) else term == self.correct_to > self.base
 
-    def builds_on(self, term: int, other: int) -> bool:
+    def source_of(self, term: int, terms: Iterable[int]) -> int | None:
+        """The term from whose ladder this one starts, or None if it starts from the prior."""
+        if abs(term) < self.correct_to:
+            return self.correct_to
+        below = [other for other in terms if self._builds_on(term, other)]
+        return max(below, key=abs) if below and term != self.correct_to else None
+
+    def _builds_on(self, term: int, other: int) -> bool:
         """Whether the other's ladder is the lower part of this term's."""
         ours, theirs = self.ladder(term), self.ladder(other)
         alike = self.is_delayed(term) == self.is_delayed(other)
@@ -55,10 +62,6 @@ class Scheme:
 
     def chains_of(self, term: int) -> int:
         return by_level(self.chains, abs(term))
-
-
-def by_level(entries: Sequence[T], level: int) -> T:
-    return entries[min(level, len(entries) - 1)]
 
 
 @dataclass(frozen=True)

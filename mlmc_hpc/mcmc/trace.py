@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mlmc_hpc.statistics.moments import ROUNDING
+
 # The series of a term. From TOP on come the states of its rungs, from the finest one down.
 # SHIFT is what rejections add to the estimate, and JUMP the squared change in the coarse proposal.
 ESTIMATE, SHIFT, JUMP, TOP = range(4)
@@ -16,7 +18,6 @@ OUTPUTS, MISFIT, PROBE = slice(None, -2), -2, -1
 
 LEAST_BATCHES, BATCHES_IN_ALL = 16, 256
 MOST_DRAWS, LEAST_DRAWS, NUMBERS_IN_DRAWS = 1024, 16, 2**20
-_ROUNDING = 1e-13
 
 
 class Grain(NamedTuple):
@@ -119,7 +120,7 @@ class Trace:
         if whole.shape[1] < 4:
             return Mixing(mean, variance, *np.full((3, *mean.shape), np.nan))
         long_variance, dof = _long_variance(whole[:, :, 0])
-        varies = variance > _ROUNDING**2 * mean**2 + _ROUNDING * second
+        varies = variance > ROUNDING**2 * mean**2 + ROUNDING * second
         r_hat = np.where(varies, _split_r_hat(whole, self.width), np.nan)
         return Mixing(mean, variance, self.width * long_variance, dof, r_hat)
 

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+ROUNDING = 1e-13  # of the values' size: a spread below it is none
+
 
 @dataclass(frozen=True)
 class Moments:

@@ -4,8 +4,16 @@ Term ℓ > 0 samples the difference Q(ℓ) − Q(ℓ − 1). Term −ℓ ≤ 0 s
 its own. So a term's level is its absolute value.
 """
 
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
+
+T = TypeVar("T")
+
+
+def by_level(entries: Sequence[T], level: int) -> T:
+    """The last entry repeats."""
+    return entries[min(level, len(entries) - 1)]
 
 
 def name_of(term: int) -> str:
