@@ -56,7 +56,11 @@ def states(path):
     return np.concatenate([ensembles[term].rungs[-1].state.x.ravel() for term in sorted(ensembles)])
 
 
-@pytest.mark.parametrize("keys", ['"mlmcmc"\nproposal = "dili"', '"mlda"'], ids=["mlmcmc", "mlda"])
+@pytest.mark.parametrize(
+    "keys",
+    ['"mlmcmc"\nproposal = "dili"', '"mlmcmc"\ncorrect_to = 2', '"mlda"'],
+    ids=["mlmcmc", "corrected", "mlda"],
+)
 def test_a_killed_run_resumes_on_other_groups_to_the_same_states(box, keys):
     goal = f"method = {keys}\nchains = 6\nsubsampling = [3, 1]\nsamples = [1200, 300, 300]"
     box.python_study(f"{goal}\n{OBSERVATIONS}", model=SHARED)
