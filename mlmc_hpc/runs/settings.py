@@ -1,5 +1,6 @@
 """The settings of a run, as a study file's sections and `estimate` share them."""
 
+import datetime
 import itertools
 from typing import Annotated, Any, Literal, Self
 
@@ -40,9 +41,10 @@ ADAPTIVE_GOALS = ("tolerance", "relative_tolerance", "core_hours", "wall_time")
 
 
 def _seconds(value: Any) -> Any:
-    if not isinstance(value, str):
+    """TOML reads 12:00:00 without quotes as a time of day."""
+    if not isinstance(value, str | datetime.time):
         return value
-    if (seconds := parse_duration(value)) is None:
+    if (seconds := parse_duration(str(value))) is None:
         raise ValueError('give seconds, or a duration such as "1:30:00" or "2-00:00:00"')
     return seconds
 

@@ -1,5 +1,6 @@
 """Reading a study file, in whatever encoding an editor saved it, and applying `--set`."""
 
+import datetime
 import re
 import tomllib
 from collections.abc import Sequence
@@ -62,11 +63,13 @@ def override(document: dict[str, Any], assignments: Sequence[str]) -> dict[str, 
 def _value(key: str, text: str) -> Any:
     """A TOML value; or a bare string, since a shell takes the quotes off."""
     try:
-        return tomllib.loads(f"value = {text}")["value"]
+        value = tomllib.loads(f"value = {text}")["value"]
     except (tomllib.TOMLDecodeError, RecursionError):
         if text.startswith(("[", "{")):
             raise InputError(f"--set {key}: {text} is not a TOML list or table") from None
         return text
+    # No key takes a date or a time of day, so 12:00:00 is a duration and 2024-05-01 a name.
+    return text if isinstance(value, datetime.date | datetime.time) else value
 
 
 def _decode(path: Path, content: bytes) -> str:

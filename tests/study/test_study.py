@@ -118,6 +118,18 @@ def test_set_takes_toml_values_and_bare_words_and_replaces_the_goal():
     assert study.estimator.tolerance is None
 
 
+def test_a_duration_may_look_like_a_time_of_day(tmp_path):
+    (path := tmp_path / "study.toml").write_text(CASE_1.read_text() + "wall_time = 01:30:00")
+    study = read_study(path, ["run.time_limit=12:00:00"])
+    assert (study.estimator.wall_time, study.run.time_limit) == (5400, 43_200)
+
+
+def test_set_takes_a_date_for_a_name():
+    keys = ["quantity=outflow", "file=heads.xlsx", "sheet=2024-05-01", "noise_std=1"]
+    study = read_study(CASE_1, ["estimator.method=ratio", *(f"observations.{k}" for k in keys)])
+    assert study.observations.sheet == "2024-05-01"
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
 def test_files_saved_on_windows_read_the_same(tmp_path, encoding):
     saved = tmp_path / "study.toml"
