@@ -43,7 +43,9 @@ def thin_weights(evidence: Evidence) -> Iterator[str]:
 
 
 def disagreements(ledger: ChainLedger) -> Iterator[str]:
+    """One for each level, though it may be in the ladders of several terms."""
     assert ledger.layout
+    found = []
     for term in ledger.disagreeing():
         ensemble, r_hat = ledger.ensembles[term], ledger.reader.mixing(term).r_hat[TOP:]
         assert ensemble.trace
@@ -52,17 +54,23 @@ def disagreements(ledger: ChainLedger) -> Iterator[str]:
         monitor = _MONITORS.get(int(component) - r_hat.shape[1])
         name = monitor or ledger.layout.label(int(component))
         remedy = 'The posterior may have several modes. Try proposal = "dili", or a longer burn_in'
+        hopeless = ledger.estimator.adapts and ledger.is_hopeless(term)
+        in_estimate = term in ledger.telescope.weights
         if not ledger.estimator.adapts:
             remedy = "Take more samples"
-        elif not ledger.is_hopeless(term):
+        elif not hopeless:
             remedy = "They need a longer run"
-        elif term not in ledger.telescope.weights:
+        elif not in_estimate:
             remedy = "They only tell the bias: choose the level yourself, with samples = [0, 0, N]"
-        yield (
-            f"Did not converge: the chains on level {abs(term) - down} disagree. After "
+        level, worst = abs(term) - int(down), r_hat[down, component]
+        text = (
+            f"Did not converge: the chains on level {level} disagree. After "
             f"{ensemble.trace.steps:,} steps, the split R-hat of {name} is "
-            f"{r_hat[down, component]:.3g}, and should be below {AGREED}. {remedy}."
+            f"{worst:.3g}, and should be below {AGREED}. {remedy}."
         )
+        found.append((level, hopeless, in_estimate, worst, text))
+    # The last of a level stays: chains that gave up ended the run, so their remedy counts most.
+    yield from {level: text for level, *_, text in sorted(found)}.values()
 
 
 def chain_doubts(ledger: ChainLedger, evidence: Evidence, found: Assessment) -> Iterator[str]:

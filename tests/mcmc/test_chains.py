@@ -1,5 +1,7 @@
 """What chains must notice of themselves, and what they must survive."""
 
+import re
+
 import arviz
 import numpy as np
 import pytest
@@ -169,6 +171,16 @@ def test_a_coarsening_by_sums_couples_the_chains_and_any_other_is_refused():
     assert result.chains[1].acceptance == 1
     with pytest.raises(mh.RunError, match="orthonormal"):
         mh.estimate(model(lambda n, xi: xi[:, ::2] + xi[:, 1::2]), **keys)
+
+
+def test_a_level_in_several_ladders_is_said_to_disagree_once():
+    model = mh.FunctionModel(lambda n, xi: {"y": xi**2, "q": xi}, 1, vectorized=True, levels=3)
+    observations = {"quantity": "y", "values": 4, "noise_std": 0.02}
+    keys = {"method": "mlmcmc", "burn_in": 256, "subsampling": 2, "samples": [512] * 3}
+    # With this seed, two of the three terms are worst on level 0.
+    result = mh.estimate(model, observations=observations, seed=2, **keys)
+    levels = [re.search(r"level (\d) disagree", e)[1] for e in result.warnings if "disagree" in e]
+    assert levels == ["0", "2"]
 
 
 @pytest.mark.parametrize("method", ["mcmc", "mlmcmc"])
