@@ -20,11 +20,17 @@ from mlmc_hpc.parallel.world import World
 from mlmc_hpc.runs.execute import Outcome, execute
 from mlmc_hpc.runs.job import Job
 from mlmc_hpc.runs.result import Result
-from mlmc_hpc.runs.settings import Settings
+from mlmc_hpc.runs.settings import EstimatorSettings, ParallelSettings, Settings
 from mlmc_hpc.study.validation import plain, validate
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
+
+# Arguments have no sections. A file may be called parallel.h5, so only the start of a key counts.
+_KEYS = "|".join([*EstimatorSettings.model_fields, *ParallelSettings.model_fields])
+_SECTION = re.compile(
+    rf"^(estimator|parallel|run)(: |\.(?=\w+: ))|\b(estimator|parallel)\.(?=({_KEYS})\b)"
+)
 
 
 def estimate(
@@ -88,8 +94,7 @@ def estimate(
 
 def _exception(ending: Ending) -> BaseException:
     if isinstance(ending.error, InputError):
-        # Arguments have no sections.
-        return InputError(re.sub(r"\b(estimator|parallel)[.:] ?", "", str(ending.error)))
+        return InputError(_SECTION.sub("", str(ending.error)))
     if ending.error:
         return ending.error
     return KeyboardInterrupt() if ending.signal == signal.SIGINT else SystemExit(STOPPED)

@@ -135,6 +135,14 @@ def test_bad_arguments_are_refused_by_name(arguments, message):
         mh.estimate(model(levels=3), **arguments)
 
 
+def test_messages_name_arguments_without_sections_and_files_in_full(tmp_path):
+    with pytest.raises(mh.InputError, match=r"^max_failures: is -1"):
+        mh.estimate(model(), samples=9, max_failures=-1)
+    (path := tmp_path / "parallel.h5").write_text("notes")
+    with pytest.raises(mh.InputError, match=r"/parallel\.h5 is damaged"):
+        mh.estimate(model(), samples=9, output=path)
+
+
 def test_heavy_libraries_load_only_when_used():
     program = """
 import sys, mlmc_hpc as mh, mlmc_hpc.cli
