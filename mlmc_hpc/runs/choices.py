@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -76,12 +76,13 @@ def estimator_for(job: Job, max_level: int) -> Estimator:
     )
 
 
-def recipe_for(job: Job) -> Recipe:
+def recipe_for(job: Job, note: Callable[[str], None] = lambda text: None) -> Recipe:
+    """`note` is told of doubts about the file of observations."""
     settings, keys = job.settings, job.settings.estimator
     shifts = keys.shifts if keys.quasi_random else 0
     statistics = {name: each.statistic for name, each in settings.statistics.items()}
     section = settings.observations
-    likelihood = likelihood_of(section, job.directory) if section else None
+    likelihood = likelihood_of(section, job.directory, note) if section else None
     return Recipe(
         Points(settings.seed, keys.antithetic, _rule(job) if shifts else None, shifts),
         Requests(

@@ -148,11 +148,13 @@ class _Opened(NamedTuple):
     recipe: Recipe
     lock: RunLock | None
     stored: runfile.RunRecord | None
+    notes: tuple[str, ...]
 
 
 def _open(job: Job, machine: Machine, held: ExitStack) -> _Opened:
     """Check the job against its machine and its run file. This writes nothing but the lock."""
-    recipe, lock, stored = recipe_for(job), None, None
+    notes: list[str] = []
+    recipe, lock, stored = recipe_for(job, notes.append), None, None
     if job.output:
         lock = _lock(job.output, held)
         if job.output.exists():
@@ -160,13 +162,13 @@ def _open(job: Job, machine: Machine, held: ExitStack) -> _Opened:
             resume.require_same_identity(job, recipe, stored)
             recipe = resume.stored_recipe(job, recipe, stored)
     levels = max(map(abs, stored.tallies), default=-1) + 1 if stored else 0
-    return _Opened(fit(job, machine, levels), recipe, lock, stored)
+    return _Opened(fit(job, machine, levels), recipe, lock, stored, tuple(notes))
 
 
 def _circumstances(opened: _Opened, readiness: Readiness) -> Circumstances:
     spent = opened.stored.result if opened.stored else {}
     wall, core = (spent.get(key, 0) for key in ("wall_seconds", "core_seconds"))
-    notes = opened.sizing.notes + readiness.notes
+    notes = opened.notes + opened.sizing.notes + readiness.notes
     return Circumstances("running", wall, core, readiness.solvers, notes)
 
 

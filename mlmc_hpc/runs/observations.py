@@ -1,6 +1,7 @@
 """From [observations] to a likelihood."""
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -8,19 +9,23 @@ import numpy as np
 from mlmc_hpc.errors import InputError
 from mlmc_hpc.runs.observation_keys import MOST_IN_A_MATRIX, MOST_OBSERVATIONS, ObservationsSection
 from mlmc_hpc.statistics.likelihood import Likelihood
-from mlmc_hpc.tables.rows import TableError
+from mlmc_hpc.tables.rows import HeaderError, TableError
 
 DEFAULT_COLUMN = "value"
 _SMALLEST, _LARGEST = 1e-100, 1e100
 _NO_DATA = re.compile(r"-999+\.(0|9+|25)")  # as loggers write it; -99 may well be measured
 _BYTES_PER_ENTRY = 32  # of a matrix, where `numpy.savetxt` takes 26
+_NOT_BARE = "If it is meant to have no header, its first row holds something other than numbers"
 
 
-def likelihood_of(section: ObservationsSection, directory: Path) -> Likelihood:
+def likelihood_of(
+    section: ObservationsSection, directory: Path, note: Callable[[str], None] = lambda text: None
+) -> Likelihood:
+    """`note` is told of the rows of a table that were skipped or are short."""
     values, deviations = section.values, section.noise_std
     if section.file:
         try:
-            values, deviations = _from_file(section, directory / section.file)
+            values, deviations = _from_file(section, directory / section.file, note)
             _require_measured(values)
         except TableError as error:
             raise InputError(
@@ -52,7 +57,9 @@ def noise_covariance(
     return np.broadcast_to(array.ravel() ** 2, size).copy()
 
 
-def _from_file(section: ObservationsSection, path: Path) -> tuple[np.ndarray, object]:
+def _from_file(
+    section: ObservationsSection, path: Path, note: Callable[[str], None]
+) -> tuple[np.ndarray, object]:
     from mlmc_hpc.tables.bare import read_bare
     from mlmc_hpc.tables.reader import read_table
 
@@ -71,14 +78,21 @@ def _from_file(section: ObservationsSection, path: Path) -> tuple[np.ndarray, ob
     keys = {section.column or DEFAULT_COLUMN: "column"}
     if by_name and keys.setdefault(section.noise_std, "noise_std") == "column":
         raise TableError("is the column of the values; name that of their errors", "noise_std")
-    records, _ = read_table(
-        path,
-        keys,
-        most_rows=MOST_OBSERVATIONS,
-        sheet=section.sheet,
-        encoding=section.encoding,
-        decimal=section.decimal,
-    )
+    try:
+        records, notes = read_table(
+            path,
+            keys,
+            most_rows=MOST_OBSERVATIONS,
+            sheet=section.sheet,
+            encoding=section.encoding,
+            decimal=section.decimal,
+        )
+    except TableError as error:
+        if named or not isinstance(error, HeaderError):
+            raise
+        raise TableError(f"{error}. {_NOT_BARE}", error.key) from None
+    for text in notes:
+        note(f"{section.file}: {text}")
     for record in records:
         if np.isnan(record.values).any():
             raise TableError(
@@ -111,7 +125,10 @@ def _matrix(section: ObservationsSection, directory: Path, size: int) -> np.ndar
         path, largest = directory / rows, max(_BYTES_PER_ENTRY * size**2, LARGEST_FILE)
         key += f": {path}"
         try:
-            if not (rows := read_bare(path, size, section.encoding, section.decimal, largest)):
+            rows = read_bare(
+                path, size, section.encoding, section.decimal, largest, may_have_header=False
+            )
+            if not rows:
                 raise TableError("should be text with rows of numbers alone, and no header")
         except TableError as error:
             raise InputError(f"{key}: {error}") from None

@@ -21,8 +21,9 @@ def read_bare(
     encoding: str | None = None,
     decimal: str | None = None,
     largest_file: int = LARGEST_FILE,
+    may_have_header: bool = True,
 ) -> list[list[float]] | None:
-    """None if it starts with anything else, such as a header."""
+    """None if it is a workbook, or starts with what may be a header."""
     content, rows = file_content(path, most_rows, largest_file), list[list[float]]()
     if content.startswith(b"PK\x03\x04"):
         return None
@@ -33,7 +34,8 @@ def read_bare(
         return (cell for _, cells in _rows(lines, separator) for cell in cells)
 
     _, first = next(_rows(lines, separator), (0, []))
-    if not (any(map(readings, first)) and all(readings(c) or is_missing(c) for c in first)):
+    is_bare = any(map(readings, first)) and all(readings(c) or is_missing(c) for c in first)
+    if may_have_header and not is_bare:
         return None
     if not (decimal or any("," in cell for cell in all_cells())):
         decimal = "."

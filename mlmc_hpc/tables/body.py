@@ -59,8 +59,11 @@ def _is_comment(row: Row, columns: Sequence[int]) -> bool:
 def _has_data(row: Row, columns: Sequence[int]) -> bool:
     cells = [row.at(column) for column in columns]
     return (
-        any(map(readings, cells))
-        or all(re.match(r"[-+−<>]?\d|=", str(cell)) for cell in cells[:2])
+        # A lone column may be spoilt in its first or last row, which the other columns then show.
+        any(map(readings, cells if len(cells) > 1 else row.cells))
+        or all(
+            re.match(r"[-+−<>]?\d|=|#[A-Z/0]+[!?]$|[-+]?[Ii]nf$", str(cell)) for cell in cells[:2]
+        )
         # Dashes alone are a rule, or the units of plain numbers.
         or all(str(cell).strip("-–—") and is_missing(cell) for cell in cells)
     )

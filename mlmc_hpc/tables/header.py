@@ -4,7 +4,7 @@ import difflib
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from mlmc_hpc.tables.numbers import readings
-from mlmc_hpc.tables.rows import Row, TableError, plain, quote
+from mlmc_hpc.tables.rows import HeaderError, Row, TableError, plain, quote
 
 DEEPEST_HEADER = 200
 MOST_COLUMNS = 500
@@ -58,7 +58,7 @@ def not_found(candidates: Iterable[Row], keys: Mapping[str, str]) -> TableError:
         return TableError("is empty; give a table with a header and rows of numbers")
     name = next(name for name in keys if not _matches(header, name))
     if not any(likeness(header)):
-        return TableError(
+        return HeaderError(
             f"has no header in its first {DEEPEST_HEADER} rows; add a row that names the columns"
         )
     listed = ", ".join(map(quote, header.filled[:40]))
@@ -67,7 +67,7 @@ def not_found(candidates: Iterable[Row], keys: Mapping[str, str]) -> TableError:
         remedy = f"did you mean {nearest!r}?"
     elif not (name + listed).isascii():
         remedy += ", or set encoding if they look garbled"
-    return TableError(
+    return HeaderError(
         f"has no column {name!r}; row {header.number} has {listed}; {remedy}", keys[name]
     )
 

@@ -46,6 +46,10 @@ class TableError(InputError):
         self.key = key
 
 
+class HeaderError(TableError):
+    """No row has the names of all wanted columns."""
+
+
 def plain(cell: Cell) -> str:
     """A name without what the eye overlooks: kinds of blanks, and m² for m2."""
     return " ".join(normalize("NFKC", f"{cell:g}" if isinstance(cell, float) else cell).split())

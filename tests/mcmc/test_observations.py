@@ -58,11 +58,29 @@ def test_a_covariance_may_be_larger_than_a_table(tmp_path):
         (b"1,234;5,678\n", "row 1: '1,234' is ambiguous"),
         (b"well,value\nA,1\nB,-9999\n", "value 2 is -9999, which marks a missing one"),
         (b"well,head\nA,1\n", "observations.column.*no column 'value'"),
+        (b"value,sd\nabout 1,0.5\n2,0.5\n", "row 2, column 'value': 'about 1' is not"),
+        (b"value,sd\n1,0.5\n,0.5\n", "row 3 lacks a number"),
+        (b"well,value\nA,#DIV/0!\nB,2\n", "row 2, column 'value': '#DIV/0!' is not"),
+        (b"well,value\nA,1\nB,inf\n", "row 3, column 'value': 'inf' is not"),
+        (b"1,(2),3\n", "its first row holds something other than numbers"),
     ],
 )
 def test_a_table_is_never_misread(tmp_path, content, message):
     with pytest.raises(mh.InputError, match=message):
         read(tmp_path, content)
+
+
+def test_a_spoilt_first_row_of_a_covariance_is_named(tmp_path):
+    (tmp_path / "noise.txt").write_text("2,(1)\n(1),3\n")
+    with pytest.raises(mh.InputError, match=r"row 1: '\(1\)' is not a finite number"):
+        read(tmp_path, b"1\n2\n", noise_std=None, noise_covariance="noise.txt")
+
+
+def test_skipped_rows_of_observations_get_a_warning(tmp_path):
+    (path := tmp_path / "data.csv").write_text("well,value\n,m\nA,1\nB,2\nC,3\nTotal,6\n")
+    observations = {"quantity": "data", "file": path, "noise_std": 9}
+    with pytest.warns(UserWarning, match=r"data\.csv: skipped rows 2, 6 as units"):
+        mh.estimate(LINEAR.model, observations=observations, samples=[500, 50])
 
 
 @pytest.mark.parametrize(
