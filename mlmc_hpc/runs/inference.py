@@ -1,6 +1,7 @@
 """What a result says of a posterior besides its estimates."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from mlmc_hpc.mcmc.ensemble import Ensemble
 from mlmc_hpc.mcmc.ledger import ChainLedger
 from mlmc_hpc.mcmc.legs import ACCEPTED, FAILED, PROPOSED
 from mlmc_hpc.mcmc.trace import OUTPUTS, TOP
-from mlmc_hpc.runs.result import ChainResult, Laplace, by_name
+from mlmc_hpc.runs.result import ChainResult, Laplace, Result, by_name
 from mlmc_hpc.statistics.layout import Layout
 
 
@@ -48,11 +49,16 @@ def _rungs(ledger: ChainLedger, ensemble: Ensemble, layout: Layout) -> Iterator[
         )
 
 
-def finest(ensembles: dict[int, Ensemble], terms: dict[int, float]) -> Ensemble | None:
-    return ensembles.get(max(terms, key=abs))
+def with_finest_chains(
+    result: Result, ensembles: Mapping[int, Ensemble], terms: Iterable[int], layout: Layout | None
+) -> Result:
+    """Adds the draws and Laplace's approximation, which the result's JSON does not hold in full."""
+    if not (layout and (top := ensembles.get(max(terms, key=abs)))):
+        return result
+    return replace(result, draws=_draws(top, layout), laplace=_laplace(top, layout))
 
 
-def draws_of(ensemble: Ensemble, layout: Layout) -> dict[str, np.ndarray]:
+def _draws(ensemble: Ensemble, layout: Layout) -> dict[str, np.ndarray]:
     if not (ensemble.trace and ensemble.trace.steps and ensemble.purpose == "sample"):
         return {}
     draws = ensemble.trace.draws
@@ -62,7 +68,7 @@ def draws_of(ensemble: Ensemble, layout: Layout) -> dict[str, np.ndarray]:
     }
 
 
-def laplace_of(ensemble: Ensemble, layout: Layout) -> Laplace | None:
+def _laplace(ensemble: Ensemble, layout: Layout) -> Laplace | None:
     if not (mode := ensemble.mode):
         return None
     return Laplace(

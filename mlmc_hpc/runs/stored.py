@@ -4,7 +4,7 @@ import os
 from dataclasses import replace
 from pathlib import Path
 
-from mlmc_hpc.runs.inference import draws_of, finest, laplace_of
+from mlmc_hpc.runs.inference import with_finest_chains
 from mlmc_hpc.runs.result import Result, Solution, from_json
 from mlmc_hpc.store import runfile
 from mlmc_hpc.store.lock import RunLock
@@ -24,9 +24,6 @@ def open_run(path: Path) -> tuple[Result, runfile.RunRecord]:
     result = replace(from_json(record.result), solutions=fields)
     if result.state == "running" and not alive:
         result = replace(result, state="killed")
-    top = record.telescope and finest(record.ensembles, record.telescope.weights)
-    if top and record.layout:
-        result = replace(
-            result, draws=draws_of(top, record.layout), laplace=laplace_of(top, record.layout)
-        )
+    if telescope := record.telescope:
+        result = with_finest_chains(result, record.ensembles, telescope.weights, record.layout)
     return result, record

@@ -11,7 +11,7 @@ from mlmc_hpc.estimators.diagnosis import telescoping
 from mlmc_hpc.estimators.goal import DEFAULT_CONFIDENCE
 from mlmc_hpc.estimators.ledger import Ledger
 from mlmc_hpc.mcmc.ledger import ChainLedger
-from mlmc_hpc.runs.inference import chain_results, draws_of, finest, laplace_of
+from mlmc_hpc.runs.inference import chain_results, with_finest_chains
 from mlmc_hpc.runs.result import Estimate, LevelResult, Result, State, Value, as_value, by_name
 from mlmc_hpc.runs.settings import EstimatorSettings
 from mlmc_hpc.runs.verdict import Verdict
@@ -76,17 +76,10 @@ def summarise(
         files=list(run.files),
         warnings=warnings,
     )
-    return _with_chains(result, ledger) if isinstance(ledger, ChainLedger) else result
-
-
-def _with_chains(result: Result, ledger: ChainLedger) -> Result:
-    top = finest(ledger.ensembles, ledger.telescope.weights)
-    result = replace(result, chains=chain_results(ledger))
-    if not (top and ledger.layout):
+    if not isinstance(ledger, ChainLedger):
         return result
-    return replace(
-        result, draws=draws_of(top, ledger.layout), laplace=laplace_of(top, ledger.layout)
-    )
+    result = replace(result, chains=chain_results(ledger))
+    return with_finest_chains(result, ledger.ensembles, used, ledger.layout)
 
 
 def _estimates(assessment: Assessment, evidence: Evidence) -> dict[str, Estimate]:
