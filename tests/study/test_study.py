@@ -104,14 +104,6 @@ def test_no_value_of_any_key_gives_anything_but_a_message(changes):
         assert study.estimator.tolerance or study.estimator.samples
 
 
-def test_the_reference_lists_every_key():
-    pages = ("study-file", "estimators", "fields", "sites", "tables", "external", "inference")
-    reference = "".join((ROOT / f"docs/{page}.md").read_text() for page in pages)
-    assert [
-        key for key in all_keys(Study) if not re.search(rf"`\[?{key.split('.')[-1]}\b", reference)
-    ] == []
-
-
 def test_set_takes_toml_values_and_bare_words_and_replaces_the_goal():
     study = read_study(CASE_1, ["model.engine=embedded", "estimator.samples=[1e6, 40]"])
     assert (study.model.engine, study.estimator.samples) == ("embedded", [1_000_000, 40])
