@@ -10,8 +10,8 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
+from mlmc_hpc.errors import InputError
 from mlmc_hpc.machine import machine_code
-from mlmc_hpc.machine.caches import cache_for
 
 Function = Callable[..., Any]
 
@@ -23,7 +23,10 @@ _BARE = _UNWRAPPED | {"_nrt": False}
 def load_numba() -> ModuleType:
     import numba
 
-    numba.config.CACHE_DIR = cache_for("NUMBA_CACHE_DIR", "numba")
+    if numba.config.DISABLE_JIT:
+        raise InputError(
+            "NUMBA_DISABLE_JIT: is set, but a kernel has yet to be compiled. Run once without it."
+        )
     return numba
 
 

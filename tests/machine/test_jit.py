@@ -138,6 +138,14 @@ sys.exit(main({arguments}) or 9 * ("numba" in sys.modules))"""
     assert not (loads_numba("first.h5") and loads_numba("second.h5"))
 
 
+def test_a_run_says_why_it_cannot_compile_with_numba_switched_off(box):
+    box.python_study()
+    off = {"NUMBA_DISABLE_JIT": "1", "XDG_CACHE_HOME": str(box.directory)}
+    finished = box.start(env=off).wait()
+    assert finished.status in (1, 2)
+    assert "Run once without it" in finished.err
+
+
 @pytest.mark.long
 def test_kernels_for_the_narrowest_vectors_give_the_same_answers(box):
     """On x86-64 those are SSE2's, without fused multiply-adds."""
