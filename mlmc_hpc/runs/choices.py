@@ -24,7 +24,7 @@ from mlmc_hpc.points.vector_file import read_vector
 from mlmc_hpc.runs.job import Job
 from mlmc_hpc.runs.observation_keys import MOST_IN_A_MATRIX
 from mlmc_hpc.runs.observations import likelihood_of
-from mlmc_hpc.runs.settings import MOST_DIMENSIONS, Settings
+from mlmc_hpc.runs.settings import CHAIN_KEYS, MOST_DIMENSIONS, Settings
 from mlmc_hpc.statistics.likelihood import LOG_EVIDENCE, Likelihood
 from mlmc_hpc.statistics.requests import Requests, naming_complaint
 
@@ -117,16 +117,7 @@ def identity_of(job: Job, recipe: Recipe) -> dict[str, Any]:
             f"{len(arrays[0])} of {likelihood.name}, whose digest with the noise is {digest}"
         )
     if scheme := recipe.scheme:
-        names = (
-            "method",
-            "proposal",
-            "chains",
-            "subsampling",
-            "step_size",
-            "error_model",
-            "correct_to",
-            "burn_in",
-        )
+        names = ("method", *CHAIN_KEYS)
         keys |= {f"estimator.{name}": getattr(scheme, name) for name in names}
         keys["estimator.samples"] = f"from level {scheme.base} on"
     return keys | job.identity

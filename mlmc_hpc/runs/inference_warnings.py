@@ -97,10 +97,11 @@ def chain_doubts(ledger: ChainLedger, evidence: Evidence, found: Assessment) -> 
         for rung, count in zip(each.rungs[1:], each.counts[1:], strict=True)
     }
     for level in sorted(level for level, rate in rates.items() if rate < RARE_ACCEPTANCE):
+        may_correct = ledger.scheme.method == "mlmcmc" and level > ledger.scheme.correct_to
         yield (
             f"Level {level} accepts only {rates[level]:.1%} of what level {level - 1} proposes: "
             "their posteriors are far apart. Start from a finer level 0"
-            + (", or set correct_to." if ledger.scheme.method == "mlmcmc" else ".")
+            + (", or set correct_to." if may_correct else ".")
         )
     loose = [t for t in terms if any(COUPLING in e for e in ledger.tallies[t].facts.values())]
     if loose and ledger.scheme.method != "mcmc":

@@ -27,8 +27,7 @@ MOST_DIMENSIONS = 2**14  # of a lattice rule
 MOST_CHAINS = 4096
 CHAIN_METHODS = ("mcmc", "mlmcmc", "mlda")
 INFERENCE_METHODS = ("ratio", *CHAIN_METHODS)
-INFERENCE_KEYS = (
-    "sampling",
+CHAIN_KEYS = (
     "proposal",
     "chains",
     "subsampling",
@@ -37,6 +36,7 @@ INFERENCE_KEYS = (
     "correct_to",
     "burn_in",
 )
+INFERENCE_KEYS = ("sampling", *CHAIN_KEYS)
 ADAPTIVE_GOALS = ("tolerance", "relative_tolerance", "core_hours", "wall_time")
 
 

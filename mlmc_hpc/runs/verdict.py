@@ -47,8 +47,9 @@ class Verdict:
         converged = not warnings
         if top < self.hierarchy.resolved_level:
             converged &= bool(self.keys.samples)
+            subject = "posterior" if chains or weighs else "model"
             warnings.append(
-                f"The run ends at level {top}, but the model is resolved only from "
+                f"The run ends at level {top}, but the {subject} is resolved only from "
                 f"level {self.hierarchy.resolved_level} on, so the bias may be far larger than "
                 "stated. Allow more levels, or start from a finer mesh."
             )

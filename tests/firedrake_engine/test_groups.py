@@ -137,3 +137,21 @@ def test_ranks_without_cells_and_a_captured_particle_in_a_group(box):
     assert "never leaves" in box.run(group, ranks=3, status=1).err
     limited = box.run(group, "quantities.t.max_time=50", ranks=3, output="limited.h5").json
     assert limited["quantities"]["t"]["mean"] == 50
+
+
+@pytest.mark.parametrize(("method", "proposal"), [("mlmcmc", "dili"), ("mlda", "pcn")])
+def test_chains_whose_fine_solves_are_shared(box, method, proposal):
+    box.darcy_study()
+    study = (
+        *("model.cells=4", "field.sampler=kl", "field.terms=[6, 9]"),
+        "quantities.heads={kind='pressure', at=[[0.3, 0.4], [0.7, 0.6]]}",
+        "quantities.head={kind='pressure_field'}",
+        "observations={quantity='heads', values=[0.6, 0.35], noise_std=0.1}",
+        *(f"estimator.method={method}", f"estimator.proposal={proposal}", "estimator.chains=4"),
+        f"estimator.samples=[{512 * (method == 'mlmcmc')}, 128]",
+    )
+    alone = box.start(*study, output="alone.h5").wait()
+    grouped = box.run(*study, "parallel.ranks_per_sample=[1, 2]", ranks=2, status=alone.status).json
+    assert grouped["levels"][-1]["solver"].startswith("firedrake")
+    assert grouped["chains"][1]["acceptance"] > 0.3
+    assert_same_answer(grouped, alone.json, 1e-6)
