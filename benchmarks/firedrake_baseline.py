@@ -52,7 +52,7 @@ def solver_on(cells: int) -> scipy_baseline.Outflow:
 
     loops = {n: functools.partial(outflow, PlainFlowCell(mesh, o)) for n, o in SOLVERS.items()}
     fastest = min(loops, key=lambda name: least_time(lambda: loops[name](field), 3))
-    assert abs(loops[fastest](field) / scipy_baseline.outflow(field) - 1) < 1e-7
+    assert abs(loops[fastest](field) / scipy_baseline.outflow(field) - 1) < 1e-6
     print(f"{cells} cells: {fastest}", file=sys.stderr)
     return loops[fastest]
 

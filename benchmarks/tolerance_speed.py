@@ -1,8 +1,9 @@
 """Time to a tolerance on one core, by each method, beside plain MLMC as a SciPy loop.
 
-The product's time is the whole process's. The loop's is projected, in its favour: it is spared
-its start and all pilot samples, and spreads the variance that the product's plain MLMC reached
-over the same levels at the least cost. Both are processor time, and means over the seeds.
+The product's time is the whole process's. The loop's is projected from its cost per level, without
+its start, in two ways: with the samples that the product's plain MLMC took; and as an oracle that
+knows all biases and variances, and reaches the same standard error on the same levels at the least
+cost. All are processor time, and means over the seeds.
 """
 
 import argparse
@@ -21,21 +22,25 @@ METHODS = {
 LOOP_SAMPLES = [4000, 1000, 400, 100, 20, 4, 2, 2, 2]
 
 
-def projected(plain: Measured, costs: np.ndarray) -> float:
+def same_samples(plain: Measured, costs: np.ndarray) -> float:
+    return sum(each["samples"] * costs[each["level"]] for each in plain.answer["levels"])
+
+
+def oracle(plain: Measured, costs: np.ndarray) -> float:
     """(Σ √(V C))² / variance. A level that the estimate leaves out has no variance."""
     variances = [level["variance"].get("outflow") or 0 for level in plain.answer["levels"]]
     error = plain.answer["quantities"]["outflow"]["std_error"]
     return float(np.sqrt(variances * costs[: len(variances)]).sum() / error) ** 2
 
 
-def row(name: str, runs: list[Measured], loop: float) -> list[object]:
+def row(name: str, runs: list[Measured], loops: list[float]) -> list[object]:
     seconds = [each.processor_seconds for each in runs]
     answers = [each.answer["quantities"]["outflow"] for each in runs]
     return [
         name,
         duration(np.mean(seconds)),
         f"{duration(min(seconds))} to {duration(max(seconds))}",
-        f"{loop / np.mean(seconds):.1f}",
+        *(f"{loop / np.mean(seconds):.1f}" for loop in loops),
         duration(np.mean([each.seconds for each in runs])),
         8 << max(len(each.answer["levels"]) - 1 for each in runs),
         *(f"{np.mean([each[key] for each in answers]):.4f}" for key in ("mean", "rmse")),
@@ -57,10 +62,20 @@ def main() -> None:
     }
     levels = max(len(each.answer["levels"]) for each in runs["mlmc"])
     costs = plain_costs("scipy", LOOP_SAMPLES[:levels], options.case)
-    loop = np.mean([projected(each, costs) for each in runs["mlmc"]])
-    header = ["method", "time", "range", "ratio", "wall time", "finest", "mean", "rmse"]
-    show(header, [row(name, each, loop) for name, each in runs.items()])
-    print(f"The SciPy loop would take {duration(loop)}.")
+    loops = [np.mean([way(each, costs) for each in runs["mlmc"]]) for way in (same_samples, oracle)]
+    header = [
+        "method",
+        "time",
+        "range",
+        "ratio",
+        "to the oracle",
+        "wall time",
+        "finest",
+        "mean",
+        "rmse",
+    ]
+    show(header, [row(name, each, loops) for name, each in runs.items()])
+    print(f"The SciPy loop would take {duration(loops[0])}, and the oracle {duration(loops[1])}.")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """The `mlmc-hpc` command. Each subcommand's module loads only when it is chosen."""
 
 import argparse
+import gc
 import importlib
 import os
 import sys
@@ -8,6 +9,7 @@ import time
 from collections.abc import Sequence
 from contextlib import nullcontext
 from pathlib import Path
+from types import ModuleType
 
 from mlmc_hpc import __version__
 from mlmc_hpc.errors import InputError, RunError
@@ -30,7 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     samples = options.command in ("run", "check")
     with StopSignals() if samples else nullcontext() as options.signals:
         try:
-            return int(importlib.import_module(f"mlmc_hpc.cli.{options.command}").main(options))
+            return int(_load(options.command).main(options))
         except (InputError, RunError) as error:
             return complain(error)
 
@@ -39,6 +41,16 @@ def complain(error: InputError | RunError, aloud: bool = True) -> int:
     if aloud:
         print(f"mlmc-hpc: error: {error}", file=sys.stderr, flush=True)
     return error.status
+
+
+def _load(command: str) -> ModuleType:
+    """Modules are never garbage, and searching them for it is a tenth of a short run."""
+    gc.disable()
+    try:
+        return importlib.import_module(f"mlmc_hpc.cli.{command}")
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _parser() -> argparse.ArgumentParser:
