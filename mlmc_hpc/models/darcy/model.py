@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 EngineName = Literal["auto", "embedded", "firedrake"]
 
-_BATCH_UNKNOWNS = 2**16  # enough that Python's share of a batch is small
+_BATCH_UNKNOWNS = 2**18  # enough that Python's share of a batch is small
 _BATCH_BYTES = 2**26  # for its fields, whose grids may be far larger than the mesh
 # Per point of a whole field, on rank 0: its sums, their copies in transit, and a norm's matrix.
 FIELD_BYTES = 1500
