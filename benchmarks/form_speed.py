@@ -14,7 +14,8 @@ from mlmc_hpc.machine import firedrake
 from mlmc_hpc.runs.text import duration
 
 fd = firedrake.load()
-DRIVERS = Path(__file__).parent.parent / "drivers"
+ROOT = Path(__file__).parent.parent
+LEVELS = {"drivers/aristoff_bangerth": (0, 2), "benchmarks/gmsh_flow": (2,), "drivers/beam": (0, 1)}
 SAMPLES, ROUNDS = 16, 3
 KRYLOV = {"ksp_type": "cg", "ksp_rtol": 1e-10}
 DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky"}
@@ -73,8 +74,8 @@ def timed(action: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
     return min(times) / SAMPLES, answer
 
 
-def row(name: str, level: int) -> list[str]:
-    driver = runpy.run_path(str(DRIVERS / f"{name}.py"))
+def row(script: str, level: int) -> list[str]:
+    driver, name = runpy.run_path(str(ROOT / f"{script}.py")), Path(script).name
     driver["model"].build(level, None).close()
     began = time.process_time()
     ours = driver["model"].build(level, None)
@@ -99,6 +100,6 @@ def row(name: str, level: int) -> list[str]:
 
 if __name__ == "__main__":
     header = ["driver", "unknowns", "fastest solver", "Firedrake", "batched", "ratio", "differ by"]
-    cases = [("aristoff_bangerth", 0), ("aristoff_bangerth", 2), ("beam", 0), ("beam", 1)]
+    cases = [(script, level) for script, levels in LEVELS.items() for level in levels]
     with threadpool_limits(1):
         show([*header, "with gradient", "to build"], [row(*case) for case in cases])

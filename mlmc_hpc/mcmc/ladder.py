@@ -50,7 +50,7 @@ def chains_of(scheme: Scheme, leg: Leg, forwards: Sequence[Forward]) -> list[Cha
         elif below and nesting:  # from the prior, but for what the chain below has found
             state = target(nesting.joined(noise(0)[0], below.state.x), below.state)
         else:
-            state = target(noise(0)[0])
+            state = target(_first_inputs(noise(0)[0], scheme.start))
         proposal = _proposal(scheme, rung, target.forward, nesting)
         chains.append(Chain(replace(rung, state=state), target, proposal, noise, below, delayed))
 
@@ -60,6 +60,12 @@ def chains_of(scheme: Scheme, leg: Leg, forwards: Sequence[Forward]) -> list[Cha
             chain.tuning = FINE_TUNING if chain.below else TUNINGS[scheme.proposal]
         chain.tuned, tuned = tuned, tuned * rung.subsampling
     return chains
+
+
+def _first_inputs(prior: np.ndarray, start: Sequence[float]) -> np.ndarray:
+    x = prior.copy()
+    x[:, : None if len(start) == 1 else len(start)] = start[: x.shape[1]]
+    return x
 
 
 def _targets(scheme: Scheme, leg: Leg, forwards: Sequence[Forward]) -> list[Target]:

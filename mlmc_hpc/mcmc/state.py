@@ -28,6 +28,7 @@ class Scheme:
     step_size: float | None  # None has it tuned
     error_model: bool
     burn_in: int  # the most steps
+    start: Sequence[float] = ()  # the leading inputs of every chain's first state; one is for all
     correct_to: int = 0  # the level whose likelihood the coarser ones of mlmcmc imitate
     base: int = 0  # the coarsest level of a multilevel chain
 

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -108,8 +108,7 @@ def identity_of(job: Job, recipe: Recipe) -> dict[str, Any]:
         }
     if isinstance(rule, Lattice):
         key = "estimator.generating_vector" if rule.vector else "estimator.weights"
-        digest = hashlib.sha256(repr(rule.vector or rule.weights).encode()).hexdigest()[:8]
-        keys[key] = f"{rule.dimension} numbers with the digest {digest}"
+        keys[key] = _in_short(rule.vector or rule.weights)
     if likelihood := recipe.requests.likelihood:
         arrays = (likelihood.values, likelihood.covariance, np.array(likelihood.level_std, float))
         digest = hashlib.sha256(b"".join(each.tobytes() for each in arrays)).hexdigest()[:8]
@@ -119,8 +118,15 @@ def identity_of(job: Job, recipe: Recipe) -> dict[str, Any]:
     if scheme := recipe.scheme:
         names = ("method", *CHAIN_KEYS)
         keys |= {f"estimator.{name}": getattr(scheme, name) for name in names}
+        if scheme.start:
+            keys["estimator.start"] = _in_short(scheme.start)
         keys["estimator.samples"] = f"from level {scheme.base} on"
     return keys | job.identity
+
+
+def _in_short(numbers: Sequence[float]) -> str:
+    digest = hashlib.sha256(repr(numbers).encode()).hexdigest()[:8]
+    return f"{len(numbers)} numbers with the digest {digest}"
 
 
 def require_known_names(settings: Settings, outputs: Mapping[str, object]) -> None:
@@ -163,6 +169,7 @@ def _scheme(settings: Settings, likelihood: Likelihood) -> Scheme:
         keys.step_size,
         error_model,
         keys.burn_in or DEFAULT_BURN_IN,
+        start=keys.start or (),
         correct_to=keys.corrected_levels,
         base=next(level for level, count in enumerate(counts) if count),
     )

@@ -36,7 +36,7 @@ CHAIN_KEYS = (
     "correct_to",
     "burn_in",
 )
-INFERENCE_KEYS = ("sampling", *CHAIN_KEYS)
+INFERENCE_KEYS = ("sampling", "start", *CHAIN_KEYS)
 ADAPTIVE_GOALS = ("tolerance", "relative_tolerance", "core_hours", "wall_time")
 
 
@@ -109,6 +109,7 @@ ByLevel = Field(min_length=1, max_length=MOST_LEVELS)
 Samples = Annotated[list[Annotated[Whole, Field(ge=0, le=MOST_SAMPLES)]], ByLevel]
 Counts = Annotated[list[Annotated[Whole, Field(ge=1, le=MOST_SAMPLES)]], ByLevel]
 Chains = Annotated[list[Annotated[Whole, Field(ge=4, le=MOST_CHAINS)]], ByLevel]
+Start = Annotated[list[Annotated[float, Field(ge=-100, le=100)]], Field(min_length=1)]
 Rates = Annotated[list[Annotated[Whole, Field(ge=1, le=10**6)]], ByLevel]
 Sampling = Literal["mlmc", "mc", "mlqmc", "qmc"]
 
@@ -139,6 +140,7 @@ class EstimatorSettings(Section):
     error_model: bool | None = None
     correct_to: Annotated[Whole, Field(ge=0, lt=MOST_LEVELS)] | None = None
     burn_in: Annotated[Whole, Field(ge=256, le=MOST_SAMPLES)] | None = None
+    start: Annotated[Start | None, BeforeValidator(_as_list_or_none)] = None
 
     @property
     def has_chains(self) -> bool:

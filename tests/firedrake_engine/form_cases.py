@@ -91,6 +91,15 @@ def batches_give_the_answers_of_petsc():
     assert_same(slow.evaluate(xi[5:6]), fast.evaluate(xi[5:6]))
 
 
+def a_gmsh_mesh_is_batched():
+    from benchmarks import gmsh_flow
+
+    level = gmsh_flow.model.build(0, None)
+    assert level.facts["form"] == {"unknowns": 41, "solver": "batched: cholesky"}
+    # With k = 1 the head is linear, and the outflow is the width over the length.
+    assert level.evaluate(np.zeros((1, 16)))["outflow"] == pytest.approx([0.5], rel=1e-8)
+
+
 def adjoints_and_coarsening_are_right():
     model = plate_model()
     level = model.build(1, None)
@@ -232,6 +241,7 @@ def mistakes_point_at_their_line():
 if __name__ == "__main__":
     linearity_is_read_from_the_form()
     batches_give_the_answers_of_petsc()
+    a_gmsh_mesh_is_batched()
     adjoints_and_coarsening_are_right()
     unfit_forms_go_to_petsc()
     a_singular_problem_fails_instead_of_answering()

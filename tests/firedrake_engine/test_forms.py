@@ -61,12 +61,14 @@ def test_the_ten_vectors_of_aristoff_and_bangerth(box, aristoff_bangerth):
     xi = (np.log(theta) - 4) / 2
     np.save(box.directory / "xi.npy", xi)
     program = f"""
-    import runpy
     import numpy as np
     from mlmc_hpc.machine import firedrake
+    from tests.sites.studies import model_of
+    from tests.support import ROOT
 
     firedrake.load()
-    model = runpy.run_path("{ROOT}/drivers/aristoff_bangerth.py")["model"]
+    data = "observations.file={aristoff_bangerth}/z_hat.txt"
+    model = model_of(ROOT / "drivers/aristoff_bangerth.toml", data)
     level = model.build(model.levels - 1, None)
     assert level.facts["form"] == dict(unknowns=33**2, solver="batched: cholesky")
     np.savez("outputs.npz", **level.evaluate(np.load("xi.npy")))

@@ -70,6 +70,19 @@ def test_chains_in_different_modes_never_converge(goal, proposal):
     assert result["q"].std_error > 0.25  # 32 tosses of ±2
 
 
+@pytest.mark.parametrize(("start", "modes"), [(-2, [-2, -2]), ([2, -2, 5], [2, -2])])
+def test_chains_that_start_in_one_mode_stay_there(tmp_path, start, modes):
+    model = mh.FunctionModel(lambda n, xi: {"y": xi**2, "q": xi}, 2, vectorized=True, levels=1)
+    observations = {"quantity": "y", "values": [4, 4], "noise_std": 0.02}
+    keys = {"observations": observations, "method": "mcmc", "output": tmp_path / "run.h5"}
+    result = mh.estimate(model, tolerance=0.001, start=start, **keys)
+    assert result.converged
+    np.testing.assert_allclose(result["q"].mean, modes, atol=0.0035)
+    for other in (None, 2):
+        with pytest.raises(mh.InputError, match="start: is"):
+            mh.estimate(model, tolerance=0.001, start=other, **keys)
+
+
 def test_the_bias_of_too_little_subsampling_is_stated_or_removed():
     keys = {"observations": LINEAR.observations, "method": "mlmcmc", "chains": 128}
     truth = LINEAR.posterior()[0]
