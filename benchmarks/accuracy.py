@@ -1,8 +1,8 @@
 """The true error and the coverage of adaptive runs over many seeds, on problems with known answers.
 
-Arguments: the parts to run (methods, options, statistics, fields, case2), and --seeds; --problems
-and --methods pick rows by name. Develop with another --first-seed, so that no estimator is fitted
-to the seeds that judge it.
+Arguments: the parts to run (methods, options, statistics, fields, case2, limits), and --seeds;
+--problems and --methods pick rows by name. Develop with another --first-seed, so that no estimator
+is fitted to the seeds that judge it.
 """
 
 import argparse
@@ -125,10 +125,11 @@ def parts() -> dict[str, tuple]:
     """Each has its problems, its methods and its seeds."""
     return {
         "methods": (known_answers.means(), METHODS, SEEDS_IF_CHEAP),
-        "options": (known_answers.means(), OPTIONS, SEEDS),
+        "options": (known_answers.means(), OPTIONS, SEEDS_IF_CHEAP),
         "statistics": (known_answers.statistics(), ("mc", "mlmc", "mlqmc"), SEEDS),
         "fields": (known_answers.fields(), ("mlmc", "mlqmc"), SEEDS),
         "case2": (known_answers.case_2(), ("mlmc",), SEEDS),
+        "limits": (known_answers.limits(), METHODS, SEEDS),
     }
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 import mlmc_hpc as mh
 from mlmc_hpc.study.build import build_job
@@ -54,6 +54,16 @@ def means() -> dict[str, Problem]:
         "sign change": Problem(changing, "q", np.exp(1 / 8), 0.005),
         "log outflow": Problem(logarithm, "outflow", 0, 0.01, cheap=False),
     }
+
+
+def _pareto(level: int, xi: np.ndarray) -> dict:
+    return {"q": special.ndtr(-xi[:, 0]) ** (-1 / 3) * (1 - 0.5**level / 8)}
+
+
+def limits() -> dict[str, Problem]:
+    """It has a variance but no third moment, which is less than the error bars assume."""
+    model = mh.FunctionModel(_pareto, 1, vectorized=True, work=lambda level: 2**level)
+    return {"Pareto": Problem(model, "q", 1.5, 0.01)}
 
 
 def case_2() -> dict[str, Problem]:
