@@ -66,7 +66,7 @@ def disagreements(ledger: ChainLedger) -> Iterator[str]:
         text = (
             f"Did not converge: the chains on level {level} disagree. After "
             f"{ensemble.trace.steps:,} steps, the split R-hat of {name} is "
-            f"{worst:.3g}, and should be below {AGREED}. {remedy}."
+            f"{worst:.4g}, and should be below {AGREED}. {remedy}."
         )
         found.append((level, hopeless, in_estimate, worst, text))
     # The last of a level stays: chains that gave up ended the run, so their remedy counts most.
