@@ -15,7 +15,11 @@ from mlmc_hpc.runs.text import duration
 
 fd = firedrake.load()
 ROOT = Path(__file__).parent.parent
-LEVELS = {"drivers/aristoff_bangerth": (0, 2), "benchmarks/gmsh_flow": (2,), "drivers/beam": (0, 1)}
+LEVELS = {
+    "drivers/aristoff_bangerth": (0, 2),
+    "benchmarks/gmsh_flow": (2, 3),
+    "drivers/beam": (0, 1),
+}
 SAMPLES, ROUNDS = 16, 3
 KRYLOV = {"ksp_type": "cg", "ksp_rtol": 1e-10}
 DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky"}
