@@ -15,14 +15,18 @@ def plan(box, ranks, *more, tolerance=0.003):
     return box.command("plan", "study.h5", *arguments)
 
 
+def with_known_timings(box, growth):
+    """The pilot, without the measured times, so that nothing here depends on a clock."""
+    pilot = runfile.read(box.run_file)
+    for level, tally in pilot.tallies.items():
+        tally.timing = Timing(1000, growth**level)
+    return pilot
+
+
 def test_a_plan_predicts_the_work_of_the_real_run_and_shares_it_among_ranks(box):
     box.python_study("samples = [4000, 4000, 4000, 4000]", VECTORIZED)
     box.run()
-    # Known timings in place of the measured ones, so that nothing here depends on a clock.
-    pilot = runfile.read(box.run_file)
-    for level, tally in pilot.tallies.items():
-        tally.timing = Timing(1000, 2.0**level)
-    runfile.write(box.run_file, pilot)
+    runfile.write(box.run_file, with_known_timings(box, 2.0))
     (box.directory / "model.py").rename(box.directory / "hidden.py")
     serial, parallel = (plan(box, ranks).expect(0).json for ranks in (1, 16))
 
@@ -38,7 +42,7 @@ def test_a_plan_predicts_the_work_of_the_real_run_and_shares_it_among_ranks(box)
 def test_a_plan_chooses_group_sizes_for_darcy_flow(box):
     box.darcy_study()
     box.run("estimator.samples=[400, 400, 200, 100]")
-    pilot = runfile.read(box.run_file)
+    pilot = with_known_timings(box, 8.0)  # so that the finest levels take most of the time
     pilot.study["model"]["engine"] = "firedrake"
     runfile.write(box.run_file, pilot)
     settings = ("parallel.ranks_per_sample=auto", "parallel.memory_per_rank=64")

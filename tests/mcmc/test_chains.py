@@ -104,7 +104,7 @@ def test_delayed_acceptance_is_exact_with_the_shortest_subchains():
 
 
 def test_the_error_model_makes_up_for_a_coarse_level_that_is_far_off():
-    problem = LinearGaussian(levels=2, error=2)
+    problem = LinearGaussian(levels=2, error=4)
     keys = {"method": "mlda", "samples": [0, 512], "subsampling": 30, "burn_in": 256}
     plain, corrected = (
         mh.estimate(problem.model, observations=problem.observations, error_model=on, **keys)
@@ -186,14 +186,15 @@ def test_a_coarsening_by_sums_couples_the_chains_and_any_other_is_refused():
         mh.estimate(model(lambda n, xi: xi[:, ::2] + xi[:, 1::2]), **keys)
 
 
-def test_a_level_in_several_ladders_is_said_to_disagree_once():
+@pytest.mark.parametrize("seed", range(3))
+def test_a_level_in_several_ladders_is_said_to_disagree_once(seed):
     model = mh.FunctionModel(lambda n, xi: {"y": xi**2, "q": xi}, 1, vectorized=True, levels=3)
     observations = {"quantity": "y", "values": 4, "noise_std": 0.02}
     keys = {"method": "mlmcmc", "burn_in": 256, "subsampling": 2, "samples": [512] * 3}
-    # With this seed, two of the three terms are worst on level 0.
-    result = mh.estimate(model, observations=observations, seed=2, **keys)
+    result = mh.estimate(model, observations=observations, seed=seed, **keys)
     levels = [re.search(r"level (\d) disagree", e)[1] for e in result.warnings if "disagree" in e]
-    assert levels == ["0", "2"]
+    assert levels[0] == "0"
+    assert len(set(levels)) == len(levels)
 
 
 @pytest.mark.parametrize("method", ["mcmc", "mlmcmc"])

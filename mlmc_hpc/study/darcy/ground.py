@@ -100,8 +100,9 @@ class Ground:
     def vector(self, key: str, given: Any) -> Point:
         numbers = isinstance(given, list | tuple) and all(type(x) in (int, float) for x in given)
         if not numbers or len(given) != self.dimension:
+            written = list(given) if numbers else given
             raise InputError(
-                f"{key}: {given} is no point in {self.dimension} dimensions; "
+                f"{key}: {written} is no point in {self.dimension} dimensions; "
                 "give one number for each axis"
             )
         return tuple(given)
