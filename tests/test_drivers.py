@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import mlmc_hpc as mh
+from mlmc_hpc.study.reader import read_study
 from tests.sites.studies import model_of
 from tests.support import ROOT, work_of
 
@@ -48,5 +49,8 @@ def test_the_quick_setting_of_a_posterior_fits_its_data(box, name):
     result = box.command("run", study, "--output", "run.h5", "--json", *quickly).expect(0).json
     data, truth = np.loadtxt(study.with_suffix(".csv"), delimiter=",", skiprows=1).T
     heads = np.array(result["quantities"]["heads"]["mean"])
-    # The prior takes a part of the noise out.
-    assert np.linalg.norm(heads - truth) < np.linalg.norm(data - truth)
+    prior = mh.estimate(model_of(study), samples=[20_000])["heads"].mean
+    noise = read_study(study, quickly[1:]).observations.noise_std
+    assert np.linalg.norm(heads - data) < np.linalg.norm(prior - data)
+    # No posterior variance of an observed value is above that of its noise.
+    assert np.mean((heads - truth) ** 2) < noise**2
