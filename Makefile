@@ -16,7 +16,7 @@ test: $(VENV)
 	$(IN_VENV) pytest -n 2
 
 test-long: $(VENV)
-	$(IN_VENV) pytest -n 2 -m long
+	$(IN_VENV) pytest -n 2 -m 'long and not firedrake'
 
 # As root on Debian: installs SLURM if it is missing, and starts a private one on loopback.
 test-slurm: $(VENV)

@@ -69,6 +69,7 @@ def test_max_level_is_reported_with_the_size_of_the_miss():
     assert 0.125 <= result["q"].bias < 0.17
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
     ("threshold", "shift", "levels"), [(2.6, 0, 1), (2, 0.2, 2), (2, 0.2, None)], ids=str

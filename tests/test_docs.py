@@ -23,12 +23,14 @@ def blocks(language):
     ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("program", blocks("python"))
 def test_python_examples_run(box, program):
     box.write("example.py", program)
     box.launch([sys.executable, "-W", "error::UserWarning", "example.py"], ranks=2).wait().expect(0)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("study", blocks("toml"))
 def test_study_examples_converge(box, study):
     box.write("study.toml", study)

@@ -11,7 +11,7 @@ from tests.support import ROOT, work_of
 
 DRIVERS = ROOT / "drivers"
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore::UserWarning")]
 
 
 def slope(study, method, tolerances, name):
@@ -41,7 +41,6 @@ def test_a_driver_draws_its_figure(box):
     assert (box.directory / "cost.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("name", ["ratio", "mlmcmc", "dili"])
 def test_the_quick_setting_of_a_posterior_fits_its_data(box, name):
     study = DRIVERS / f"posterior_{name}.toml"

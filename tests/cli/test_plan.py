@@ -39,6 +39,7 @@ def test_a_plan_predicts_the_work_of_the_real_run_and_shares_it_among_ranks(box)
     assert parallel["core_hours"] == pytest.approx(16 * parallel["wall_seconds"] / 3600)
 
 
+@pytest.mark.long
 def test_a_plan_chooses_group_sizes_for_darcy_flow(box):
     box.darcy_study()
     box.run("estimator.samples=[400, 400, 200, 100]")

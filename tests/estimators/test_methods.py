@@ -67,6 +67,7 @@ def test_the_true_error_meets_the_tolerance_and_intervals_cover(method, simulate
     assert_trustworthy(found, TRUTH, 0.02)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("refinement", [1.5, 4])
 def test_any_refinement_factor(refinement):
     hierarchy = model(lambda level, xi: growth(level, xi, refinement), refinement)
@@ -219,6 +220,7 @@ def test_the_bound_is_the_quantile_of_a_folded_normal(bias, confidence):
     assert found == pytest.approx(stats.foldnorm(bias, scale=2).ppf(confidence), rel=1e-4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("confidence", [0.7, 0.99])
 def test_with_a_confidence_the_tolerance_bounds_the_error_that_often(confidence):
     keys = {"tolerance": 0.05, "confidence": confidence}

@@ -19,6 +19,7 @@ HIERARCHIES = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", HIERARCHIES)
 def test_the_true_error_meets_the_tolerance_without_much_waste(name):
     hierarchy, tolerance = HIERARCHIES[name], 0.01

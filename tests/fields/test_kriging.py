@@ -130,6 +130,7 @@ def test_kriging_of_real_wells_is_that_of_gstools(boreholes, file, kind, noise_s
     np.testing.assert_allclose(kriging.covariance(points, points).diagonal(), variance, atol=1e-7)
 
 
+@pytest.mark.long
 @pytest.mark.boreholes
 @pytest.mark.parametrize("sampler", SAMPLERS)
 def test_samples_at_huidong_pass_through_the_wells_with_gstools_mean_and_variance(

@@ -40,6 +40,7 @@ def test_the_doctor_ignores_numbas_cache_which_holds_none_of_the_kernels(tmp_pat
     assert [each.verdict for each in diagnosis._caches()] == ["ok"]
 
 
+@pytest.mark.long
 def test_ranks_start_on_an_empty_cache_and_without_a_writable_home(box):
     box.darcy_study()
     environment = {

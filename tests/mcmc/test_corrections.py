@@ -84,6 +84,7 @@ def test_more_levels_and_more_subsampling_keep_the_corrections(tmp_path, monkeyp
     assert corrected_levels(path) == [0, 1]
 
 
+@pytest.mark.long
 def test_a_checkpoint_of_any_phase_resumes_to_the_same_states(tmp_path, monkeypatch):
     keys, whole = {"samples": [128] * 3, "subsampling": 2}, tmp_path / "whole.h5"
     copies = checkpoints(monkeypatch, whole, purposes, **keys)

@@ -56,6 +56,7 @@ def states(path):
     return np.concatenate([ensembles[term].rungs[-1].state.x.ravel() for term in sorted(ensembles)])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "keys",
     ['"mlmcmc"\nproposal = "dili"', '"mlmcmc"\ncorrect_to = 2', '"mlda"'],

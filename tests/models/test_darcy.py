@@ -68,6 +68,7 @@ def test_beta_in_case_1_is_between_the_bound_of_two_and_three():
     assert result.gamma == pytest.approx(2, abs=0.3)
 
 
+@pytest.mark.long
 def test_beta_in_case_1_is_near_two_where_a_cell_takes_the_arithmetic_mean(monkeypatch):
     def arithmetic(network, log_conductivity):
         k = np.exp(log_conductivity).reshape(-1, *network.grid.shape)

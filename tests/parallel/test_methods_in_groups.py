@@ -7,6 +7,8 @@ import pytest
 
 from tests.support import assert_same_answer, until
 
+pytestmark = pytest.mark.long
+
 MODEL = """
 import time
 import numpy as np

@@ -135,6 +135,7 @@ def test_waiting_ranks_sleep(box):
     assert all(rank.cpu_percent(interval=0.7) < 25 for rank in ranks)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("statement", "others"),
     [("raise ValueError('bad mesh')", "comm.Barrier()"), ("sys.exit('bad mesh')", FROZEN)],

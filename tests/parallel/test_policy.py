@@ -67,6 +67,7 @@ def test_every_sample_runs_exactly_once_on_any_number_of_ranks(levels, data):
     assert done == [(level, i) for level, count in enumerate(samples) for i in range(count)]
 
 
+@pytest.mark.long
 @settings(max_examples=25)
 @given(st.lists(st.integers(1, 8), min_size=8, max_size=8), st.integers(8, 70))
 def test_an_adaptive_run_gives_the_serial_answer_on_any_machine(sizes, ranks):
@@ -98,12 +99,14 @@ def test_there_is_no_barrier_between_levels():
     assert efficiency > 0.98
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("ranks", [64, 100])
 def test_heavy_tails_and_uneven_rank_counts_keep_the_machine_busy(ranks):
     workload = Workload([0.02, 0.2, 1, 3], spread=0.8)
     assert run(fixed([50_000, 3000, 200, 15]), [1, 1, 4, 16], ranks, workload)[1] > 0.95
 
 
+@pytest.mark.long
 def test_running_ahead_shortens_an_adaptive_run():
     class Blind(Adaptive):
         def forecast(self, standing):

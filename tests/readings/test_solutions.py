@@ -32,6 +32,7 @@ STATISTICS = {"variance": {"kind": "variance", "of": NAME}}
 TRUTH = {NAME: FINE_POINTS**2, "variance": np.sin(np.pi * FINE_POINTS) ** 2 + FINE_POINTS**2 / 100}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("norm", "tolerance"), [("l2", 0.02), ("h1", 0.15)])
 @pytest.mark.parametrize("name", TRUTH, ids=["mean", "variance"])
 def test_the_norm_of_the_true_error_meets_the_tolerance(name, norm, tolerance):

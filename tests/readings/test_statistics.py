@@ -29,6 +29,7 @@ def estimate(statistic, simulate=growth, levels=None, **keys):
     return mh.estimate(model, statistics={"s": {"of": "y", **statistic}}, **keys)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", CASES)
 def test_a_statistic_meets_its_own_tolerance_and_its_intervals_cover(kind):
     keys, truth, tolerance = CASES[kind]

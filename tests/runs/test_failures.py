@@ -64,6 +64,7 @@ def test_a_level_on_which_everything_fails_is_no_result():
         mh.estimate(model, samples=[9, 9], max_failures=99)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("ranks", [None, 2])
 def test_a_failure_stops_the_run_with_a_command_that_reproduces_it(box, ranks):
     box.python_study(extra=RAISES)
@@ -78,6 +79,7 @@ def test_a_failure_stops_the_run_with_a_command_that_reproduces_it(box, ranks):
     assert_same_answer(box.run("seed=4").json, box.run("seed=4", output="clean.h5").json)
 
 
+@pytest.mark.long
 def test_a_stopped_run_goes_on_with_an_allowance(box):
     box.python_study("tolerance = 0.03", RAISES)
     box.run(status=1)
@@ -86,6 +88,7 @@ def test_a_stopped_run_goes_on_with_an_allowance(box):
     assert any("may be biased" in warning for warning in resumed["warnings"])
 
 
+@pytest.mark.long
 def test_a_stop_signal_that_kills_a_models_child_is_no_failure(box):
     hook = """
     import subprocess

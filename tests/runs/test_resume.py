@@ -58,6 +58,7 @@ def test_an_edited_file_resumes_only_if_its_samples_are_the_same(box):
     assert "model: has changed" in box.run(status=2).err
 
 
+@pytest.mark.long
 def test_a_lower_goal_ends_an_interrupted_run_on_a_contiguous_range(box):
     box.python_study("samples = [1_000_000_000, 20]")
     box.run("run.time_limit=4", ranks=2, status=75)

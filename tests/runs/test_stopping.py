@@ -52,6 +52,7 @@ def test_a_signal_saves_and_stops_during_a_long_sample(box, number, wait):
     assert_resumes(box)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("target", ["launcher", "last rank"])
 def test_a_signal_stops_all_ranks_during_a_long_sample(box, target):
     job = start_stalled(box, ranks=3)
@@ -60,6 +61,7 @@ def test_a_signal_stops_all_ranks_during_a_long_sample(box, target):
     assert_resumes(box)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("ranks", [None, 2])
 def test_a_signal_stops_a_model_that_keeps_the_interpreter_lock(box, ranks):
     wait = "time.sleep(1); open('frozen', 'w').close(); sum(range(10**13))"
@@ -78,6 +80,7 @@ def test_with_short_samples_all_ranks_exit_without_an_abort(box):
     assert "abort" not in job.wait(30).expect(75).err.lower()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("source", ["option", "SLURM"])
 def test_a_time_limit_saves_and_stops_during_a_long_sample(box, source):
     box.python_study("samples = [5000, 8, 8]", "def hook(level, xi): time.sleep(600)")
@@ -87,6 +90,7 @@ def test_a_time_limit_saves_and_stops_during_a_long_sample(box, source):
     assert "stopped at the time limit" in stopped.err
 
 
+@pytest.mark.long
 def test_a_run_stops_although_nobody_reads_its_output(box):
     box.python_study(extra="def hook(level, xi): time.sleep(600)")
     closed, pipe = os.pipe()
@@ -96,6 +100,7 @@ def test_a_run_stops_although_nobody_reads_its_output(box):
     job.wait(30).expect(75)
 
 
+@pytest.mark.long
 def test_a_models_forked_children_take_neither_signals_nor_the_lock_with_them(box):
     hook = """
     import multiprocessing
@@ -119,6 +124,7 @@ def test_a_models_forked_children_take_neither_signals_nor_the_lock_with_them(bo
     box.run()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("number", "status"), [(signal.SIGINT, 42), (signal.SIGTERM, 75)], ids=str)
 def test_a_signal_to_a_python_program_saves_and_raises(box, number, status):
     ending = """
@@ -165,6 +171,7 @@ def test_fifty_kills_at_random_moments_end_at_the_uninterrupted_answer(box):
     assert_same_answer(box.run(ranks=2).json, whole)
 
 
+@pytest.mark.long
 def test_a_killed_darcy_run_resumes_to_the_uninterrupted_answer(box):
     box.darcy_study()
     settings = ("estimator.tolerance=0.002", "run.checkpoint_seconds=0.05")

@@ -58,6 +58,7 @@ def test_the_uniform_prior_gives_the_harmonic_mean_in_one_dimension():
     assert abs(found.mean - exact) < 3 * found.rmse
 
 
+@pytest.mark.long
 def test_a_site_reports_its_field_resumes_on_other_ranks_and_can_be_planned(box):
     copy_site(box)
     box.run(FEW)
@@ -74,6 +75,7 @@ def test_a_site_reports_its_field_resumes_on_other_ranks_and_can_be_planned(box)
     assert "Simulated" in box.command(*plan).expect(0).out
 
 
+@pytest.mark.long
 def test_a_run_follows_the_content_of_its_table_and_not_its_form(box):
     table = copy_site(box)
     first = box.run(FEW).json
@@ -95,6 +97,7 @@ def test_a_changed_mesh_is_another_run(tmp_path):
     assert identity(text) == identity(text + "\n") != identity(swapped)
 
 
+@pytest.mark.long
 def test_a_captured_particle_stops_the_run_with_its_name_and_the_remedy(box):
     copy_site(box)
     stopped = box.run(FEW, "wells.pump={at=[613000, 3581000], rate=-0.01}", status=1)
@@ -102,6 +105,7 @@ def test_a_captured_particle_stops_the_run_with_its_name_and_the_remedy(box):
     assert "mlmc-hpc sample study.toml" in stopped.err
 
 
+@pytest.mark.long
 @pytest.mark.boreholes
 def test_the_same_study_runs_on_the_huidong_wells(box, boreholes):
     shutil.copy(ROOT / "drivers/huidong.toml", box.directory / "study.toml")
