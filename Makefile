@@ -37,7 +37,7 @@ firedrake:
 	$(IN_STACK) pip install --quiet --no-deps --editable .
 
 test-firedrake: firedrake
-	$(IN_STACK) pytest -m firedrake
+	$(IN_STACK) pytest -n 2 -m firedrake
 
 $(VENV): pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
