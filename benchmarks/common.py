@@ -23,6 +23,7 @@ CASE_1 = Path(__file__).parent.parent / "drivers/case1.toml"
 CASE_2 = CASE_1.with_name("case2.toml")
 ENVIRONMENT = ONE_THREAD | {
     "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+    "PYTHONDONTWRITEBYTECODE": "",  # an installed package has its bytecode
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",

@@ -79,7 +79,7 @@ def _fill(
         for i in range(block.size // 2):
             radial[i], angular[i] = philox(counter + _U(i), term, seed)
         for i in range(block.size // 2):
-            radial[i] = np.float64(-2 * _log(_uniform(radial[i]))).view(np.uint64)
+            radial[i] = np.float64(-2 * logarithm(uniform(radial[i]))).view(np.uint64)
         for i in range(block.size // 2):
             radius = math.sqrt(_U(radial[i]).view(np.float64))
             cosine, sine = _direction(angular[i])
@@ -99,13 +99,13 @@ def philox(low: np.uint64, high: np.uint64, key: np.uint64) -> tuple[np.uint64, 
 
 
 @inlined
-def _uniform(bits: np.uint64) -> np.float64:
+def uniform(bits: np.uint64) -> np.float64:
     """The low 52 bits as a number strictly between 0 and 1."""
     return _U((bits & _MANTISSA) | _BITS_OF_ONE).view(np.float64) - (1 - 2.0**-53)
 
 
 @inlined
-def _log(x: float) -> np.float64:
+def logarithm(x: float) -> np.float64:
     """log x = e log 2 + 2 atanh((m − 1) / (m + 1)), for x = 2^e m and √½ ≤ m < √2."""
     shifted = np.float64(x).view(np.uint64) + (_BITS_OF_ONE - _BITS_OF_ROOT_HALF)
     exponent = np.int32(np.int32(shifted >> _MANTISSA_BITS) - 1023)
@@ -117,7 +117,7 @@ def _log(x: float) -> np.float64:
 @inlined
 def _direction(bits: np.uint64) -> tuple[float, float]:
     """A uniform point of the circle: an angle within ±π/4, turned by the two top bits."""
-    angle = (_uniform(bits) - 0.5) * (math.pi / 2)
+    angle = (uniform(bits) - 0.5) * (math.pi / 2)
     x, y = polynomial(_COSINE, angle * angle), angle * polynomial(_SINE, angle * angle)
     if bits & _U(1 << 62):
         x, y = -y, x

@@ -6,8 +6,11 @@ from statistics import NormalDist
 
 import numpy as np
 
+from mlmc_hpc.machine.caches import kept
+
 LEAST_VARIANCE_SHARE = 0.1  # of what no bias would leave; a bias that leaves less fails the test
 BIAS_SAFETY = 1.25  # in a bound, since the bias is itself extrapolated; Roache's factor
+_INVERSE_DOF = np.linspace(0, 1, 2**14 + 1)
 
 
 @dataclass(frozen=True)
@@ -70,9 +73,8 @@ def error_bound(bias: np.ndarray, std_error: np.ndarray, confidence: float) -> n
 
 def student_inflation(dof: np.ndarray, confidence: float) -> np.ndarray:
     """The factor on a variance with which a normal interval is Student's."""
-    from scipy.special import stdtrit
-
-    return (stdtrit(np.maximum(dof, 1), (1 + confidence) / 2) / normal_quantile(confidence)) ** 2
+    known = np.interp(1 / np.maximum(dof, 1), _INVERSE_DOF, _log_student_quantiles(confidence))
+    return (np.exp(known) / normal_quantile(confidence)) ** 2
 
 
 def normal_quantile(confidence: float) -> float:
@@ -80,10 +82,22 @@ def normal_quantile(confidence: float) -> float:
 
 
 @functools.cache
+def _log_student_quantiles(confidence: float) -> np.ndarray:
+    """Kept on the disk, since importing SciPy's functions is a third of a run's start."""
+
+    def tabulate() -> bytes:
+        from scipy.special import stdtrit
+
+        dof = 1 / np.maximum(_INVERSE_DOF, 1e-9)
+        return bytes(np.log(stdtrit(dof, (1 + confidence) / 2)).tobytes())
+
+    return np.frombuffer(kept("tables", "student", (confidence, len(_INVERSE_DOF)), tabulate))
+
+
+@functools.cache
 def _folded_normal(confidence: float) -> tuple[np.ndarray, np.ndarray]:
     """A table of bias / deviation and (w − bias) / deviation, by the probability of e < −w."""
-    from scipy.special import ndtr, ndtri
-
+    normal = NormalDist()
     far = normal_quantile(confidence) + np.geomspace(1, 1001, 4000) - 1
-    near = -ndtri(1 - confidence - ndtr(-far))
+    near = -np.array([normal.inv_cdf(1 - confidence - normal.cdf(-each)) for each in far.tolist()])
     return np.maximum(far - near, 0) / 2, near

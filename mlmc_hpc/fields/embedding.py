@@ -56,8 +56,8 @@ def embed(
     least_error, padding = math.inf, room * LARGEST_PADDING[len(cells)]
     coarse = tuple(count // multiple for count in cells)
     shapes = _growing_shapes(covariance, coarse, padding * math.prod(coarse) * 2 ** len(cells))
-    candidates = itertools.product((np.multiply(each, multiple) for each in shapes), (False, True))
-    for sizes, levelled in [*([like.scaled_to(cells)] if like else []), *candidates]:
+    candidates = ((np.multiply(each, multiple), way) for each in shapes for way in (False, True))
+    for sizes, levelled in itertools.chain([like.scaled_to(cells)] if like else [], candidates):
         shape, lags = tuple(map(int, sizes)), _levelled_lags if levelled else _straight_lags
         row = covariance.correlation(list(map(lags, shape, cells)))
         eigenvalues = _even_spectrum(row)

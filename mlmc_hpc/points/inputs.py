@@ -7,6 +7,7 @@ import numpy as np
 from mlmc_hpc.errors import ModelError
 from mlmc_hpc.model import Level
 from mlmc_hpc.noise import partial_inputs, random_words, sample_inputs
+from mlmc_hpc.points.normal import place_normals
 from mlmc_hpc.points.rules import Rule, Scrambles
 
 
@@ -39,10 +40,7 @@ class Inputs:
                 points.seed, self._term, start, stop, level.inputs, level.local_inputs
             )
         if self._dimension:
-            from scipy.special import ndtri
-
-            words = self._quasi_random(start, stop)[:, self._held]
-            xi[:, self._columns] = ndtri(((words >> np.uint64(12)) + 0.5) * 2.0**-52)
+            place_normals(self._quasi_random(start, stop), self._held, self._columns, xi)
         return [xi, -xi] if points.antithetic else [xi]
 
     def _quasi_random(self, start: int, stop: int) -> np.ndarray:

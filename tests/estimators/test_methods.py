@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import mlmc_hpc as mh
-from mlmc_hpc.estimators.accuracy import error_bound
+from mlmc_hpc.estimators.accuracy import error_bound, student_inflation
 from mlmc_hpc.noise import sample_inputs
 from tests.support import work_of
 
@@ -218,6 +218,13 @@ def test_a_relative_tolerance_on_a_mean_of_zero_ends_and_says_why():
 def test_the_bound_is_the_quantile_of_a_folded_normal(bias, confidence):
     found = error_bound(np.array(2.0 * bias), np.array(2.0), confidence)
     assert found == pytest.approx(stats.foldnorm(bias, scale=2).ppf(confidence), rel=1e-4)
+
+
+@pytest.mark.parametrize("confidence", [0.5, 0.95, 0.999999])
+def test_few_degrees_of_freedom_widen_the_bound_to_students(confidence):
+    dof = np.append(np.geomspace(1, 1e6, 200), np.inf)
+    widths = stats.t(dof).interval(confidence)[1] / stats.norm.interval(confidence)[1]
+    assert student_inflation(dof, confidence) == pytest.approx(widths**2, rel=1e-7)
 
 
 @pytest.mark.long

@@ -124,18 +124,18 @@ def test_a_kernel_may_return_a_value_or_raise():
         halved(7)
 
 
-def test_with_a_warm_cache_a_darcy_run_does_not_load_numba(tmp_path):
-    def loads_numba(name):
+def test_with_a_warm_cache_a_darcy_run_loads_neither_numba_nor_scipy(tmp_path):
+    def loads_either(name):
         arguments = ["run", str(CASE_1), "--output", name, "--set", "estimator.samples=[2,2,2,2]"]
         script = f"""
 import sys; sys.path.insert(0, {str(ROOT)!r})
 from mlmc_hpc.cli import main
-sys.exit(main({arguments}) or 9 * ("numba" in sys.modules))"""
+sys.exit(main({arguments}) or 9 * ("numba" in sys.modules or "scipy" in sys.modules))"""
         status = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, timeout=200)
         assert status.returncode in (0, 9)
         return status.returncode == 9
 
-    assert not (loads_numba("first.h5") and loads_numba("second.h5"))
+    assert not (loads_either("first.h5") and loads_either("second.h5"))
 
 
 def test_a_run_says_why_it_cannot_compile_with_numba_switched_off(box):
