@@ -17,6 +17,7 @@ LAYERS = [
     {"models"},
     {"parallel", "store", "results"},
     {"estimators", "fields"},
+    {"maps"},
     {"statistics", "points"},
     {"inference", "meshes", "solvers", "validation"},
     {"tables", "layout", "noise", "sections"},

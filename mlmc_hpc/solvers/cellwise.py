@@ -6,9 +6,20 @@ import numpy as np
 
 
 class Cellwise(NamedTuple):
+    """The mesh's cells come first, and their matrices' rows add up to zero.
+
+    Further elements, as for leakage or storage, have any symmetric matrix that is not negative.
+    Each has the unknowns of the cell that it lies in, its host.
+    """
+
     size: int
-    unknowns: np.ndarray  # (cells, n), and −1 where the value is fixed
-    matrices: np.ndarray  # (cells, n, n)
+    unknowns: np.ndarray  # (elements, n), and −1 where the value is fixed
+    matrices: np.ndarray  # (elements, n, n)
+    hosts: np.ndarray = np.zeros(0, int)  # of the further elements
+
+    @property
+    def cells(self) -> int:
+        return len(self.matrices) - len(self.hosts)
 
     def present(self) -> np.ndarray:
         """A symmetric mask. Right angles give some entries that are zero but for rounding."""

@@ -32,13 +32,16 @@ class Petsc(NamedTuple):
     options: Options
 
 
-def embedded_solver(hierarchy: MeshHierarchy, halvings: int, unknowns: int) -> Embedded:
+def embedded_solver(
+    hierarchy: MeshHierarchy, halvings: int, unknowns: int, anisotropy: float = 1
+) -> Embedded:
+    """`anisotropy` is the largest ratio of two principal conductivities, and stretches cells."""
     d = hierarchy.dimension
     if (
         unknowns > SMALLEST_MULTIGRID[d]
         and halvings >= _FEWEST_HALVINGS
         and len(hierarchy.mesh.points) <= LARGEST_DIRECT[d]
-        and hierarchy.stretch <= _MOST_STRETCH[d]
+        and hierarchy.stretch * math.sqrt(anisotropy) <= _MOST_STRETCH[d]
     ):
         return "cg + multigrid"
     return "cholesky" if unknowns <= LARGEST_DIRECT[d] else "cg + pyamg"
