@@ -2,7 +2,8 @@
 
 Arrays are laid out [pack of LANES patches, entry · LANES + lane]. A value on a border has a copy in
 each of its patches. In a solution the copies are equal, and in a source they add up.
-The matrix is a sum over links, A = Σ weight · (eᵢ − eⱼ)(eᵢ − eⱼ)ᵀ.
+The matrix is a sum over links, A = Σ weight · (eᵢ − eⱼ)(eᵢ − eⱼ)ᵀ. Leakage and storage are links
+to the ground, a last value of each patch that is always zero.
 """
 
 from typing import Any, NamedTuple
@@ -39,6 +40,14 @@ class Copies(NamedTuple):
     places: np.ndarray
 
 
+class Further(NamedTuple):
+    """What the elements beyond the cells add: weights[place] += value · coefficients[element]."""
+
+    elements: np.ndarray
+    places: np.ndarray
+    values: np.ndarray
+
+
 class Layer(NamedTuple):
     graph: Graph
     copies: Copies
@@ -67,6 +76,12 @@ def add_up_links(
             for n in range(len(terms)):
                 cell, place = np.uintp(first + terms[n, 0]), np.uintp(terms[n, 3] + lane)
                 own[place] -= coefficients[cell] * matrices[cell, terms[n, 1], terms[n, 2]]
+
+
+@bare
+def add_further(terms: Further, coefficients: np.ndarray, weights: np.ndarray) -> None:
+    for n in range(len(terms.values)):
+        weights[terms.places[n]] += terms.values[n] * coefficients[terms.elements[n]]
 
 
 @bare

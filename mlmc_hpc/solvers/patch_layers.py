@@ -7,7 +7,7 @@ import scipy.sparse
 
 from mlmc_hpc.solvers.cellwise import Cellwise
 from mlmc_hpc.solvers.lanes import LANES, aligned_zeros
-from mlmc_hpc.solvers.patch_kernels import Copies, Graph, Layer, Sparse
+from mlmc_hpc.solvers.patch_kernels import Copies, Further, Graph, Layer, Sparse
 
 
 class Transfer(NamedTuple):
@@ -18,18 +18,35 @@ class Transfer(NamedTuple):
     galerkin: Sparse  # from the links' weights to those of Pᵀ A P
 
 
-def finest_links(system: Cellwise, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The pairs of a patch's values that the matrix links, and the terms of `add_up_links`."""
-    present = system.present().reshape(-1, *cells.shape, cells.shape[1]).any(axis=0)
-    cell, i, j = np.nonzero(np.tril(present, -1))
-    ends = np.sort([cells[cell, i], cells[cell, j]], axis=0).T
-    pairs, link = np.unique(ends, axis=0, return_inverse=True)
-    return pairs, _indices(np.column_stack([cell, i, j, link.ravel() * LANES]))
+def finest_links(system: Cellwise, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray, Further]:
+    """The pairs of a patch's values that the matrix links, and the terms of their weights."""
+    present = system.present()
+    in_any_patch = present[: system.cells].reshape(-1, *cells.shape, cells.shape[1]).any(axis=0)
+    cell, i, j = np.nonzero(np.tril(in_any_patch, -1))
+
+    # A further element's row sums are links to the ground, which here is its last value.
+    free = system.unknowns[system.cells :] >= 0
+    matrices = system.matrices[system.cells :] * present[system.cells :]
+    matrices = matrices * (free[:, :, None] & free[:, None])
+    weights = np.concatenate([-np.tril(matrices, -1), matrices.sum(axis=1, keepdims=True)], axis=1)
+    element, a, b = np.nonzero(weights)
+    patch, host = np.divmod(system.hosts[element], len(cells))
+
+    values = np.pad(cells, [(0, 0), (0, 1)], constant_values=(ground := cells.max() + 1))
+    ends = np.sort(np.hstack([values[cell, [i, j]], values[host, [a, b]]]), axis=0)
+    keys, link = np.unique(ends[0] * (ground + 1) + ends[1], return_inverse=True)
+    places = (patch // LANES * keys.size + link[cell.size :]) * LANES + patch % LANES
+    return (
+        np.column_stack(np.divmod(keys, ground + 1)),
+        _indices(np.column_stack([cell, i, j, link[: cell.size] * LANES])),
+        Further(*map(_indices, (system.cells + element, places)), weights[element, a, b]),
+    )
 
 
 def coarsen(pairs: np.ndarray, prolongation: scipy.sparse.csr_array) -> tuple[np.ndarray, Transfer]:
     """The coarser layer's links. With Δ = Pᵢ − Pⱼ, the link (i, j) gives −Δ_I Δ_J to (I, J)."""
-    differences = prolongation[pairs[:, 0]] - prolongation[pairs[:, 1]]
+    with_ground = scipy.sparse.csr_array(scipy.sparse.block_diag([prolongation, [[1.0]]]))
+    differences = with_ground[pairs[:, 0]] - with_ground[pairs[:, 1]]
     differences.eliminate_zeros()
     link = np.repeat(np.arange(len(pairs)), np.diff(differences.indptr))
     later = np.arange(link.size)[:, None] + np.arange(1, np.diff(differences.indptr).max())
@@ -54,9 +71,9 @@ def coarse_numbers(
 
 
 def in_packs(numbers: np.ndarray) -> np.ndarray:
-    """From [patch, value] to [pack, value, lane]. Spare lanes are fixed throughout."""
-    padded = np.pad(numbers, [(0, -len(numbers) % LANES), (0, 0)], constant_values=-1)
-    return padded.reshape(-1, LANES, numbers.shape[1]).swapaxes(1, 2)
+    """From [patch, value] to [pack, value, lane]. Spare lanes and the ground are added, fixed."""
+    padded = np.pad(numbers, [(0, -len(numbers) % LANES), (0, 1)], constant_values=-1)
+    return padded.reshape(-1, LANES, padded.shape[1]).swapaxes(1, 2)
 
 
 def make_layer(pairs: np.ndarray, border: int, numbers: np.ndarray) -> Layer:
@@ -64,8 +81,8 @@ def make_layer(pairs: np.ndarray, border: int, numbers: np.ndarray) -> Layer:
     packs, size, _ = numbers.shape
     own, other = np.concatenate([pairs, pairs[:, ::-1]]).T
     order = np.lexsort((other, own))
-    starts = np.searchsorted(own[order], np.arange(size + 1))
-    later = starts[:-1] + np.bincount(own[other < own], minlength=size)
+    starts = np.searchsorted(own[order], np.arange(size))  # the ground has no row
+    later = starts[:-1] + np.bincount(own[other < own], minlength=size)[:-1]
     entries = other[order] * LANES, order % len(pairs) * LANES
     graph = Graph(border, *map(_indices, (starts, later, *entries)))
 

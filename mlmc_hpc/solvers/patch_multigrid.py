@@ -31,9 +31,10 @@ class PatchMultigrid:
         self, system: Cellwise, spaces: Sequence[PatchSpace], vertices: np.ndarray
     ) -> None:
         cells = spaces[0].cells
-        self._matrices, self._cells = np.ascontiguousarray(system.matrices), len(cells)
-        pairs, self._terms = patch_layers.finest_links(system, cells)
-        numbers = _by_patch(system.unknowns, cells)
+        self._matrices = np.ascontiguousarray(system.matrices[: system.cells])
+        self._cells, self._traces = len(cells), np.einsum("eii->e", system.matrices)
+        pairs, self._terms, self._further = patch_layers.finest_links(system, cells)
+        numbers = _by_patch(system.unknowns[: system.cells], cells)
         self._finest = _Numbering(packed := patch_layers.in_packs(numbers))
         self._layers = [patch_layers.make_layer(pairs, spaces[0].border, packed)]
         self._transfers: list[patch_layers.Transfer] = []
@@ -58,7 +59,7 @@ class PatchMultigrid:
         self.iterations = 0  # of the last solve
 
     def solve(self, coefficients: np.ndarray, source: np.ndarray) -> np.ndarray:
-        """u of shape (batch, unknowns), for coefficients (batch, cells)."""
+        """u of shape (batch, unknowns), for coefficients (batch, elements)."""
         return self.inverse(coefficients)(source[:, None])[:, 0]
 
     def inverse(self, coefficients: np.ndarray) -> Inverse:
@@ -74,9 +75,13 @@ class PatchMultigrid:
 
     def _set_up(self, coefficients: np.ndarray) -> Inverse:
         """Gives the inverse on the coarsest layer."""
-        self._tolerance = _tolerance(coefficients)
-        given = np.ascontiguousarray(coefficients), self._matrices
-        patch_kernels.add_up_links(self._terms, self._cells, *given, self._layers[0].weights)
+        cells, weights = len(self._matrices), self._layers[0].weights
+        coefficients = np.ascontiguousarray(coefficients)
+        self._tolerance = _tolerance(coefficients, self._traces, cells)
+        given = coefficients[:cells], self._matrices
+        patch_kernels.add_up_links(self._terms, self._cells, *given, weights)
+        if cells < len(coefficients):
+            patch_kernels.add_further(self._further, coefficients, weights.reshape(-1))
         for (fine, coarse), transfer in self._steps:
             patch_kernels.set_diagonal(fine)
             patch_kernels.multiply_all(transfer.galerkin, fine.weights, coarse.weights)
@@ -140,11 +145,18 @@ class _Numbering:
         array.reshape(-1)[self._places] = solution[self._numbers]
 
 
-def _tolerance(coefficients: np.ndarray) -> float:
-    """Beside a barrier, a flux's relative error is about the tolerance times the contrast."""
+def _tolerance(coefficients: np.ndarray, traces: np.ndarray, cells: int) -> float:
+    """Beside a barrier, a flux's relative error is about the tolerance times the contrast.
+
+    Further elements that outweigh the cells hold most of the energy, and would hide their error.
+    """
     with np.errstate(all="ignore"):
-        wanted = _OF_A_FLUX * coefficients.min() / coefficients.max()
-    return float(np.clip(wanted, _LEAST_TOLERANCE, TOLERANCE))
+        wanted = _OF_A_FLUX * coefficients[:cells].min() / coefficients[:cells].max()
+        tolerance = np.clip(wanted, _LEAST_TOLERANCE, TOLERANCE)
+        if cells < len(coefficients):
+            sizes = coefficients * traces
+            tolerance *= np.sqrt(sizes[:cells].max() / sizes.max())
+    return float(tolerance)
 
 
 def _by_patch(by_cell: np.ndarray, cells: np.ndarray) -> np.ndarray:

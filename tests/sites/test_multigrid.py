@@ -12,6 +12,7 @@ from mlmc_hpc.models.darcy.site import model as site_model
 from mlmc_hpc.models.darcy.site import solvers
 from mlmc_hpc.models.darcy.site.elements import Elements
 from mlmc_hpc.solvers import ConvergenceError
+from mlmc_hpc.solvers.cellwise import Cellwise
 from mlmc_hpc.solvers.patch_multigrid import PatchMultigrid
 from mlmc_hpc.solvers.patch_spaces import patch_spaces
 from tests.sites.studies import SITE, job, model_of, through_a_barrier
@@ -35,9 +36,9 @@ def multigrid(model, level):
     return elements, solvers.make_solver(elements, "cg + multigrid")
 
 
-def assert_solves(solver, system, seed=0):
+def assert_solves(solver, system, seed=0, factors=1):
     rng = np.random.default_rng(seed)
-    k = np.exp(-12 + rng.standard_normal((2, len(system.matrices))))
+    k = factors * np.exp(-12 + rng.standard_normal((2, len(system.matrices))))
     sources = rng.standard_normal((2, 2, system.size))
     rows, columns, cells, weights = system.terms()
     for own, source, found in zip(k, sources, solver.inverse(k)(sources), strict=True):
@@ -69,6 +70,63 @@ def test_it_solves_for_any_patches_and_boundaries(cells, element, fixed, halving
     system = Elements(site, part).system
     spaces = patch_spaces(site.hierarchy.children, halvings, site.mixed)
     assert_solves(PatchMultigrid(system, spaces, part.names(on_facets=False)[0]), system)
+
+
+def leaky(d, element, kind, fixed=False):
+    """Anisotropic cells, with further elements. Values are fixed on a plane inside, or nowhere."""
+    site, rng = box([2] * d, element=element).site, np.random.default_rng(d)
+    part = Part(site.hierarchy, 5 - d)
+    turn = np.linalg.qr(rng.standard_normal((d, d)))[0] * [1, 2, 0.7][:d]
+    slopes = part.gradients @ turn / 2**part.level
+    points = part.corners
+    if site.mixed:
+        points = (points.sum(axis=1, keepdims=True) - points) / d
+    on_plane = np.isclose(points[..., 0], 0.5)
+    keys, free = part.names(on_facets=site.mixed)[0], ~(on_plane & fixed)
+    unknowns = np.full(keys.shape, -1)
+    unknowns[free] = np.unique(keys[free], return_inverse=True)[1]
+    if kind == "storage":
+        hosts = np.arange(len(part))
+        further = np.tile(1 + np.eye(d + 1), (len(part), 1, 1))
+    elif kind == "river":
+        hosts = np.flatnonzero(on_plane.any(axis=1)).repeat(2)
+        further = on_plane[hosts, None] * np.eye(d + 1)
+    else:
+        hosts = rng.integers(len(part), size=9)
+        shares = rng.dirichlet(np.ones(d + 1), 9)
+        further = shares[:, None] * shares[:, :, None]
+    matrices = np.vstack([slopes @ slopes.swapaxes(1, 2), further])
+    system = Cellwise(unknowns.max() + 1, np.vstack([unknowns, unknowns[hosts]]), matrices, hosts)
+    spaces = patch_spaces(site.hierarchy.children, 2, site.mixed)
+    return system, PatchMultigrid(system, spaces, part.names(on_facets=False)[0])
+
+
+@pytest.mark.parametrize("element", ["p1", "rt0"])
+@pytest.mark.parametrize("d", [2, 3])
+@pytest.mark.parametrize(
+    ("kind", "fixed", "sizes"),
+    [
+        ("storage", False, [1e-6, 1, 1e12]),
+        ("storage", True, [0, 1e-30, 1e-2]),
+        ("river", False, [1e-3, 1e12]),
+        ("points", False, [1e-2, 1e4]),
+    ],
+)
+def test_it_solves_with_further_elements(d, element, kind, fixed, sizes):
+    system, solver = leaky(d, element, kind, fixed)
+    for size in sizes:
+        factors = np.append(np.ones(system.cells), np.full(system.hosts.size, size))
+        factors[-1] = 0
+        assert_solves(solver, system, factors=factors)
+
+
+@pytest.mark.parametrize("element", ["p1", "rt0"])
+def test_a_river_without_resistance_does_not_hide_the_aquifers_error(element):
+    system, solver = leaky(2, element, "river")
+    k = np.append(np.ones(system.cells), np.full(system.hosts.size, 1e16))
+    heads = np.random.default_rng(0).random(system.size)
+    source = system.matrix(k) @ heads
+    np.testing.assert_allclose(solver.solve(k[None], source[None])[0], heads, atol=1e-8)
 
 
 @pytest.mark.parametrize(
