@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
+from mlmc_hpc.maps.overlay import Overlay
 from mlmc_hpc.model import Model, Readiness
 
 M = TypeVar("M", bound=Model)
@@ -46,6 +47,9 @@ class Origin:
     # Called on every rank before any sampling, with each level's group size and whether on rank 0.
     start_up: Callable[[Sequence[int], bool], Readiness] = lambda sizes, is_root: Readiness()
     briefings: tuple[Briefing, ...] = ()
+    # What the maps of its whole fields show. If it has any, rank 0 alone calls this once, after
+    # `start_up` and before any sampling.
+    overlay: Callable[[], Overlay] | None = None
 
 
 class OwnModel(Model):
@@ -109,4 +113,5 @@ def _wrapping(outer: Origin, inner: Origin, prefix: str) -> Origin:
         blind_spot=outer.blind_spot or inner.blind_spot,
         start_up=start_up,
         briefings=outer.briefings + inner.briefings,
+        overlay=outer.overlay or inner.overlay,
     )

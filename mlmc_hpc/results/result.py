@@ -12,6 +12,7 @@ import numpy as np
 from mlmc_hpc.errors import InputError
 from mlmc_hpc.estimators.goal import DEFAULT_CONFIDENCE
 from mlmc_hpc.layout import Layout
+from mlmc_hpc.maps.overlay import Overlay
 from mlmc_hpc.model import Facts
 from mlmc_hpc.results import display, posterior
 from mlmc_hpc.results.presentation import Presentation
@@ -123,6 +124,7 @@ class RunContext(NamedTuple):
     presentation: type[Presentation] = Presentation
     timeline: Any = None
     has_file: bool = True
+    overlay: Overlay | None = None
 
 
 @dataclass(frozen=True, eq=False)

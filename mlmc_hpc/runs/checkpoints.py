@@ -50,7 +50,7 @@ class Checkpoints:
         model = {name: getattr(job.model, name) for name in traits}
         model |= {"meshes": list(job.model.meshes), "directory": str(job.directory)}
         self._record = runfile.RunRecord(
-            study, identity_of(job, method), model, software_versions()
+            study, identity_of(job, method), model, software_versions(), overlay=job.overlay
         )
         self._next = 0.0
         earlier = runfile.read_timeline(self.path) if self.path.exists() else None

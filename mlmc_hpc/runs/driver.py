@@ -62,7 +62,9 @@ class Driver:
         timeline = checkpoints.timeline if checkpoints else Timeline()
         self._recorder = Recorder(timeline, self._ranks, so_far.wall_seconds)
         study = job.settings.model_dump(mode="json", exclude_none=True)
-        self._context = RunContext(study, method.presentation, timeline, job.output is not None)
+        self._context = RunContext(
+            study, method.presentation, timeline, job.output is not None, job.overlay
+        )
 
     def advance(self) -> Mapping[Term, Demand] | Ending | None:
         self._began = self._began or time.monotonic()

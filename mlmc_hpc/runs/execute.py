@@ -92,6 +92,7 @@ def execute(
         opened = cast(_Opened, world.on_root(lambda: _open(job, machine, nodes, held)))
         arrangement = world.from_root(lambda: opened.sizing.arrangement)
         readiness = world.everywhere(lambda: _start_up(job, arrangement.sizes, world.rank))
+        world.on_root(lambda: job.overlay)  # so that it fails, if at all, before any sampling
         limit = began + (job.settings.run.time_limit or math.inf)
         deadline, so_far = math.inf if listener.keeps_time else limit, RunInfo()
         method = cast(Method, world.on_root(lambda: opened.method))

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from mlmc_hpc.machine import firedrake
+from mlmc_hpc.maps.overlay import Overlay
 from mlmc_hpc.methods.base import Problem, Resources
 from mlmc_hpc.model import Model, Readiness
 from mlmc_hpc.models.origin import Origin, origin_of
@@ -26,6 +27,11 @@ class Job:
     @cached_property
     def origin(self) -> Origin:
         return origin_of(self.model)
+
+    @cached_property
+    def overlay(self) -> Overlay | None:
+        """Only for rank 0, once the model has started up."""
+        return self.origin.overlay() if self.origin.overlay and self.model.meshes else None
 
     @property
     def identity(self) -> dict[str, Any]:

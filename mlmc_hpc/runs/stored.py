@@ -37,7 +37,6 @@ def open_run(path: Path) -> tuple[Result, runfile.RunRecord]:
         warnings = [*result.warnings, *last_job]
         result = replace(result, state="killed", converged=False, warnings=warnings)
     method = method_named(result.method)
-    result = replace(
-        result, _context=RunContext(record.study, method.presentation, record.timeline)
-    )
+    context = RunContext(record.study, method.presentation, record.timeline, overlay=record.overlay)
+    result = replace(result, _context=context)
     return method.reopened(result, record), record

@@ -5,10 +5,16 @@ from collections.abc import Mapping
 import h5py
 import numpy as np
 
-from mlmc_hpc.store.datasets import get_json, put, put_json
+from mlmc_hpc.maps.overlay import Overlay
+from mlmc_hpc.store.datasets import get_json, get_tree, put, put_json, put_tree
 from mlmc_hpc.store.timeline import Timeline
+from mlmc_hpc.store.trees import Format
 
 Field = tuple[np.ndarray, np.ndarray, np.ndarray]  # points, cells and values
+
+_OVERLAY = Format(
+    Overlay, "crs length_unit units wells boundaries rivers releases pathlines probabilities"
+)
 
 
 def put_solutions(file: h5py.File, solutions: Mapping[str, Field]) -> None:
@@ -41,6 +47,19 @@ def get_solutions(file: h5py.File) -> dict[str, Field]:
         name: (array(number, "points"), array(number, "cells"), array(number, "values"))
         for number, name in enumerate(get_json(file, "solutions/names"))
     }
+
+
+def put_overlay(file: h5py.File, overlay: Overlay | None) -> None:
+    if overlay is None:
+        return
+    # There may be thousands of wells, and an array would be a dataset.
+    wells = {name: np.ravel(point).tolist() for name, point in overlay.wells.items()}
+    lists = {"wells": wells, "probabilities": sorted(overlay.probabilities)}
+    put_tree(file.create_group("overlay"), _OVERLAY.tree(overlay) | lists)
+
+
+def get_overlay(file: h5py.File) -> Overlay | None:
+    return _OVERLAY.value(get_tree(file["overlay"])) if "overlay" in list(file) else None
 
 
 def put_timeline(file: h5py.File, timeline: Timeline | None) -> None:

@@ -18,6 +18,7 @@ import numpy as np
 
 from mlmc_hpc.errors import InputError
 from mlmc_hpc.layout import Layout
+from mlmc_hpc.maps.overlay import Overlay
 from mlmc_hpc.sections import as_list
 from mlmc_hpc.statistics.accumulator import Accumulator
 from mlmc_hpc.statistics.histogram import Bins
@@ -57,6 +58,7 @@ class RunRecord:
     trees: dict[str, dict[Term, Tree]] = field(default_factory=dict)
     state: Tree = None
     solutions: dict[str, pictures.Field] = field(default_factory=dict)
+    overlay: Overlay | None = None
     timeline: Timeline | None = None
     sources: Sources | None = None
     doubts: list[str] = field(default_factory=list)  # about changes that repeats did not rule out
@@ -163,6 +165,7 @@ def _write_record(file: h5py.File, record: RunRecord) -> None:
     put_json(file, "sources", record.sources and _SOURCES.tree(record.sources))
     put_json(file, "doubts", record.doubts)
     pictures.put_solutions(file, record.solutions)
+    pictures.put_overlay(file, record.overlay)
     pictures.put_timeline(file, record.timeline)
     levels, alone = file.create_group("levels"), file.create_group("alone")
     for term, accumulator in record.accumulators.items():
@@ -197,6 +200,7 @@ def _read_record(file: h5py.File) -> RunRecord:
             for name, each in get_json(file, "frames").items()
         },
         solutions=pictures.get_solutions(file),
+        overlay=pictures.get_overlay(file),
         timeline=pictures.get_timeline(file),
         format_version=version,
         sources=sources and _SOURCES.value(sources),
