@@ -1,6 +1,7 @@
 """One rank's cells of one level."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -33,6 +34,14 @@ class Part:
 
     def holds(self, cells: np.ndarray) -> np.ndarray:
         return (self.start <= cells) & (cells < self.stop)
+
+    @cached_property
+    def facet_entities(self) -> np.ndarray:
+        return self.names(on_facets=True)[1]
+
+    def facet_centres(self, cells: np.ndarray, facets: np.ndarray) -> np.ndarray:
+        centres = self.centres[cells]
+        return centres + (centres - self.corners[cells, facets]) / self.dimension
 
     def names(self, on_facets: bool) -> tuple[np.ndarray, np.ndarray]:
         """For each vertex or facet: a key that all ranks agree on, and the entity it is in."""

@@ -1,6 +1,7 @@
-"""Values at points and averages over boxes, exact for functions that are linear in each cell."""
+"""Values at points and integrals over boxes and curves, exact for functions that are linear in each cell."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -31,13 +32,45 @@ def over_box(part: Part, lower: Sequence[float], upper: Sequence[float]) -> Prob
     for axis in range(part.dimension):
         for side, wall in ((1, lower[axis]), (-1, upper[axis])):
             depths = pieces @ (side * (part.corners[cells, :, axis, None] - wall))
-            kept, pieces = _clip(pieces, depths[..., 0])
+            kept, pieces, _ = _clip(pieces, depths[..., 0])
             cells = cells[kept]
     return Probe(cells, pieces.mean(axis=1), abs(np.linalg.det(pieces)) * part.volumes[cells])
 
 
-def _clip(pieces: np.ndarray, depths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The simplices that fill the part of positive depth, and the piece that each came from."""
+def along_curve(part: Part, points: np.ndarray) -> Probe:
+    """The integral along straight pieces between points (n, 2); in 3D, over a vertical curtain."""
+    plan = part.hierarchy.corners[..., :2]
+    lowest, highest = plan.min(axis=1), plan.max(axis=1)
+    probes = []
+    for ends in itertools.pairwise(points):
+        is_near = (highest >= np.min(ends, axis=0)) & (lowest <= np.max(ends, axis=0))
+        near = np.flatnonzero(is_near.all(axis=1))
+        spans = np.searchsorted(part.ancestors, [near, near + 1]).T
+        cells = np.concatenate([np.zeros(0, int), *(np.arange(*each) for each in spans)])
+        probes.append(_section(part, cells, *ends))
+    return Probe(*map(np.concatenate, zip(*probes, strict=True)))
+
+
+def _section(part: Part, cells: np.ndarray, start: np.ndarray, end: np.ndarray) -> Probe:
+    """The faces that the cells' parts on the left of a straight piece have on it."""
+    d, length = part.dimension, math.dist(start, end)
+    x, y = (end - start) / length
+    along, left = np.moveaxis((part.corners[cells, :, :2] - start) @ [[x, -y], [y, x]], 2, 0)
+    crossed = np.flatnonzero((left.max(axis=1) > 0) & (left.min(axis=1) <= 0))
+    pieces = np.tile(np.eye(d + 1), (crossed.size, 1, 1))
+    for depths in (along, length - along, left):
+        kept, pieces, found = _clip(pieces, (pieces @ depths[crossed, :, None])[..., 0])
+        crossed = crossed[kept]
+    has_face = (found == 0).sum(axis=1) == d
+    faces = pieces[has_face][found[has_face] == 0].reshape(-1, d, d + 1)
+    cells = cells[crossed[has_face]]
+    edges = (faces[:, 1:] - faces[:, :1]) @ (part.corners[cells] - part.centres[cells, None])
+    areas = np.sqrt(abs(np.linalg.det(edges @ edges.swapaxes(1, 2)))) / math.factorial(d - 1)
+    return Probe(cells, faces.mean(axis=1), areas)
+
+
+def _clip(pieces: np.ndarray, depths: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For the simplices that fill the part of positive depth: origins, corners and depths."""
     origins = np.arange(len(pieces))
     for i, j in itertools.combinations(range(depths.shape[1]), 2):
         cut = np.flatnonzero(depths[:, i] * depths[:, j] < 0)
@@ -48,4 +81,4 @@ def _clip(pieces: np.ndarray, depths: np.ndarray) -> tuple[np.ndarray, np.ndarra
         pieces[cut, i] = pieces[copies, j] = crossing
         depths[cut, i] = depths[copies, j] = 0
     inside = depths.min(axis=1) >= 0
-    return origins[inside], pieces[inside]
+    return origins[inside], pieces[inside], depths[inside]

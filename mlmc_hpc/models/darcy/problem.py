@@ -36,14 +36,18 @@ class PressureNorm:
     """The L² norm of p."""
 
 
-@dataclass(frozen=True)
-class PressureField:
-    """p itself, at the points of the level's mesh."""
+class WholeField:
+    """A quantity with a value at each point of the level's mesh."""
 
 
 @dataclass(frozen=True)
-class LogConductivityField:
-    """ln k, at the points of the level's mesh."""
+class PressureField(WholeField):
+    """p itself."""
+
+
+@dataclass(frozen=True)
+class LogConductivityField(WholeField):
+    """ln k."""
 
 
 @dataclass(frozen=True)
@@ -54,8 +58,7 @@ class PressureAverages:
     scalar: bool
 
 
-WholeField = PressureField | LogConductivityField
-Plain = FluxNorm | PressureNorm | WholeField
+Plain = FluxNorm | PressureNorm | PressureField | LogConductivityField
 Quantity = Outflow | Plain | PressureAverages
 
 

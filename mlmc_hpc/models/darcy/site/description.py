@@ -1,35 +1,60 @@
-"""A site, and what can be asked of it. Sets of facets are masks of the hierarchy's entities."""
+"""A site. Sets of facets are masks of the hierarchy's entities."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mlmc_hpc.fields.base import Field
-from mlmc_hpc.fields.linear import Linear
 from mlmc_hpc.meshes.hierarchy import MeshHierarchy
-from mlmc_hpc.models.darcy.problem import Plain, Point, PressureAverages
+from mlmc_hpc.models.darcy.problem import Point
+from mlmc_hpc.models.darcy.site.parameters import Parameter
+from mlmc_hpc.models.darcy.site.quantities import Box, Drawdown, DrawdownField, InWells, Quantity
 
-Box = tuple[Point, Point]
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """Straight pieces between points (n, 2). In three dimensions it is a vertical curtain."""
+
+    points: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Area:
+    cells: np.ndarray | Box  # a mask of those of level 0, or a box that may cut them
 
 
 @dataclass(frozen=True, eq=False)
 class Condition:
-    """`value` is the head, or else the inflow per unit of boundary."""
+    """Per unit of its extent, inflow + conductance · (head − p) enters the aquifer.
 
-    facets: np.ndarray
-    fixes_head: bool
-    value: Linear
+    A head without a conductance is fixed, which only facets can have.
+    """
+
+    extent: np.ndarray | Curve | Area
+    head: Parameter | None = None
+    conductance: Parameter | None = None
+    inflow: Parameter | None = None
+
+    @property
+    def fixes_head(self) -> bool:
+        return self.head is not None and self.conductance is None
 
 
 @dataclass(frozen=True)
 class Well:
-    """A point source whose rate is normally distributed. Pumping is negative."""
+    """A point source whose rate is normally distributed. Pumping is negative.
+
+    From each time of the `schedule` on, the rate is multiplied by the factor beside it.
+    """
 
     name: str
     at: Point
     rate: float
     rate_std: float = 0
+    radius: float | None = None
+    schedule: Sequence[tuple[float, float]] = ((0, 1),)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +62,11 @@ class Zone:
     """A zone's properties. One that is None stays as it is beneath the zone."""
 
     log_conductivity: Field | None
-    porosity: float | None = 1
-    thickness: float | None = 1
+    porosity: Parameter | None = None
+    thickness: Parameter | None = None
+    storage: Parameter | None = None
+    recharge: Parameter | None = None
+    anisotropy: np.ndarray | None = None  # the conductivity tensor over k
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,67 +91,30 @@ class Zoning:
         return Zoning([extent for extent, value in pairs if value is not None])
 
 
-@dataclass(frozen=True, eq=False)
-class BoundaryFlow:
-    """The flow out through some outer facets; or its logarithm."""
-
-    facets: np.ndarray
-    logarithm: bool = False
-
-
-@dataclass(frozen=True)
-class FluxAverages(PressureAverages):
-    """The average of the flux −k ∇p over each box, which adds an axis."""
-
-
-@dataclass(frozen=True)
-class LogConductivity(PressureAverages):
-    """The average of ln k, which is constant in a cell, over each box."""
-
-
-@dataclass(frozen=True)
-class EffectivePermeability:
-    """The domain's mean flux along a direction, over its mean fall of head along it."""
-
-    direction: Point
-
-
-@dataclass(frozen=True, eq=False)
-class Release:
-    """Particles, each tracked from its start until it leaves the box or crosses one of `facets`."""
-
-    starts: tuple[Point, ...]
-    facets: np.ndarray
-    box: Box | None = None
-    limit: float = np.inf
-
-
-@dataclass(frozen=True)
-class TravelTime:
-    release: Release
-    scalar: bool
-    logarithm: bool = False  # to base 10
-
-
-Quantity = BoundaryFlow | EffectivePermeability | Plain | PressureAverages | TravelTime
+class Timeline(NamedTuple):
+    end: float
+    steps: int  # on the mesh of level 0
 
 
 @dataclass(frozen=True, eq=False)
 class Site:
-    """−∇·(k ∇p) = source + wells on a mesh. Outer facets without a condition are closed."""
+    """S ∂p/∂t − ∇·(k A ∇p) = recharge + source + wells + what the conditions let in.
+
+    Outer facets without a condition are closed. Without a `timeline` the flow is steady. With one,
+    it starts from the steady flow without wells, and the quantities not in `times` are at its end.
+    """
 
     hierarchy: MeshHierarchy
     mixed: bool
-    conditions: Sequence[Condition]
+    conditions: Mapping[str, Condition]
     zones: Mapping[str, Zone]
     quantities: Mapping[str, Quantity]
     zoning: Zoning = Zoning()
     source: Field | None = None
     wells: Sequence[Well] = ()
-
-    @property
-    def travel_times(self) -> dict[str, TravelTime]:
-        return {n: each for n, each in self.quantities.items() if isinstance(each, TravelTime)}
+    numbers: Mapping[str, Any] = field(default_factory=dict)  # the laws of θ, as SciPy's
+    timeline: Timeline | None = None
+    times: Mapping[str, Sequence[float]] = field(default_factory=dict)
 
     @property
     def fields(self) -> dict[str, Field]:
@@ -135,16 +126,38 @@ class Site:
         _, *zones = self.zones.values()
         return self.zoning.among([zone.log_conductivity for zone in zones])(points, cells)
 
-    def storage(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """Porosity times thickness."""
+    def layers(
+        self, name: str, points: np.ndarray, cells: np.ndarray
+    ) -> Iterator[tuple[Any, np.ndarray]]:
+        """Each value of a zone's property, with the numbers of the points where it is on top."""
+        beneath, *above = (getattr(zone, name) for zone in self.zones.values())
+        zones = self.zoning.among(above)(points, cells)
+        for number, value in enumerate([beneath, *(each for each in above if each is not None)]):
+            yield value, np.flatnonzero(zones == number)
 
-        def topmost(values: list[float | None]) -> np.ndarray:
-            given = np.array([each for each in values if each], float)
-            return given[self.zoning.among(values[1:])(points, cells)]
+    def tensors(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """A at each point."""
+        tensors = np.tile(np.eye(points.shape[1]), (len(points), 1, 1))
+        for tensor, rows in self.layers("anisotropy", points, cells):
+            if tensor is not None:
+                tensors[rows] = tensor
+        return tensors
 
-        zones = self.zones.values()
-        return topmost([z.porosity for z in zones]) * topmost([z.thickness for z in zones])
+    @property
+    def anisotropy(self) -> float:
+        """The largest ratio of two principal conductivities."""
+        tensors = [zone.anisotropy for zone in self.zones.values() if zone.anisotropy is not None]
+        return float(max(map(np.linalg.cond, tensors), default=1))
 
     @property
     def head_facets(self) -> np.ndarray:
-        return np.any([each.facets for each in self.conditions if each.fixes_head], axis=0)
+        fixed = [each.extent for each in self.conditions.values() if each.fixes_head]
+        return np.any([np.zeros_like(self.hierarchy.outline), *fixed], axis=0)
+
+    @property
+    def has_drawdowns(self) -> bool:
+        return any(
+            isinstance(each, Drawdown | DrawdownField)
+            or (isinstance(each, InWells) and each.drawdown)
+            for each in self.quantities.values()
+        )

@@ -5,6 +5,7 @@ system of the Crouzeix–Raviart element, whose basis is 1 − d λᵢ (Marini, 
 linear elements with d + 1 values per cell; and with RT0, a cell's residuals are its facets' flows.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -12,97 +13,118 @@ import scipy.sparse
 
 from mlmc_hpc.meshes.part import Part
 from mlmc_hpc.models.darcy.site.description import Site
+from mlmc_hpc.models.darcy.site.exchanges import Exchanges, basis_at
+from mlmc_hpc.models.darcy.site.parameters import Affine, Placed
 from mlmc_hpc.solvers.cellwise import Cellwise
 
 
 class Elements:
-    """Values are numbered with the unknown ones first. Heads count from `datum`, to keep digits."""
+    """The cells, and then the exchanges. Each has a value in d + 1 places.
+
+    Values are numbered with the unknown ones first. Heads count from `datum`, to keep digits.
+    """
 
     def __init__(self, site: Site, part: Part) -> None:
-        self.site, self.part = site, part
+        self.site, self.part, self.exchanges = site, part, Exchanges(site, part)
         keys, self.entities = part.names(on_facets=site.mixed)
-        self.datum = next(each.value.value for each in site.conditions if each.fixes_head)
-        heads, fixed = self._fixed_heads()
+        if site.mixed:
+            part.facet_entities = self.entities
+        self.datum = next(each.head.typical for each in site.conditions.values() if each.head)
+        self._fixed = fixed = (part.hierarchy.touching(site.head_facets) > 0)[self.entities]
         self.keys, unknowns = np.unique(keys[~fixed], return_inverse=True)
-        self.fixed_heads = heads[fixed] - self.datum
+        self.values = self.keys.size + int(fixed.sum())
         self.numbers = np.empty(keys.shape, int)
         self.numbers[~fixed] = unknowns
-        self.numbers[fixed] = self.keys.size + np.arange(self.fixed_heads.size)
+        self.numbers[fixed] = np.arange(self.keys.size, self.values)
+        self.hosts = np.append(np.arange(len(part)), self.exchanges.hosts)
 
-        self._gradients = part.gradients * (-part.dimension if site.mixed else 1)
-        matrices = part.volumes[:, None, None] * self._gradients @ self._gradients.swapaxes(1, 2)
-        self.system = Cellwise(self.keys.size, np.where(fixed, -1, self.numbers), matrices)
+        self._gradients = self._conducted = part.gradients * (-part.dimension if site.mixed else 1)
+        if any(zone.anisotropy is not None for zone in site.zones.values()):
+            self._conducted = self._gradients @ site.tensors(part.centres, part.ancestors)
+        self.system = self._system()
+
+    def __len__(self) -> int:
+        return len(self.hosts)
 
     def basis(self, positions: np.ndarray) -> np.ndarray:
-        """The basis functions' values at barycentric coordinates."""
-        return 1 - self.part.dimension * positions if self.site.mixed else positions
+        return basis_at(positions, self.site.mixed)
 
     @cached_property
-    def facet_entities(self) -> np.ndarray:
-        return self.entities if self.site.mixed else self.part.names(on_facets=True)[1]
-
-    @cached_property
-    def inflows(self) -> np.ndarray:
-        """What the boundary conditions let in through each cell's facets."""
-        part, inflows = self.part, np.zeros(self.numbers.shape)
-        for condition in self.site.conditions:
-            if not condition.fixes_head:
-                cell, facet = places = np.nonzero(condition.facets[self.facet_entities])
-                slopes = np.linalg.norm(part.gradients[places], axis=1)
-                areas = part.dimension * part.volumes[cell] * slopes
-                inflows[places] = areas * condition.value(self._facet_centres(cell, facet))
-        return inflows
-
-    @cached_property
-    def boundary_loads(self) -> np.ndarray:
-        if self.site.mixed:
-            return self.inflows
-        return (self.inflows.sum(axis=1, keepdims=True) - self.inflows) / self.part.dimension
+    def shares(self) -> np.ndarray:
+        """Of its cell's volume, what each place has."""
+        return self.part.volumes / (self.part.dimension + 1)
 
     @cached_property
     def assembly(self) -> scipy.sparse.csr_array:
-        """Adds up values by cell and place into values by unknown."""
-        places = np.flatnonzero(self.system.unknowns >= 0)
-        entries = np.ones(places.size), (self.numbers.ravel()[places], places)
-        return scipy.sparse.csr_array(entries, (self.keys.size, self.numbers.size))
+        """Adds up values by element and place into values by unknown."""
+        unknowns = self.system.unknowns[: len(self)].ravel()
+        places = np.flatnonzero(unknowns >= 0)
+        entries = np.ones(places.size), (unknowns[places], places)
+        return scipy.sparse.csr_array(entries, (self.keys.size, unknowns.size))
 
     @cached_property
-    def lifting(self) -> scipy.sparse.csr_array:
-        """From the conductivities to the loads that the fixed heads cause."""
-        heads = np.append(np.zeros(self.keys.size), self.fixed_heads)[self.numbers]
-        loads = -(self.system.matrices @ heads[..., None])[..., 0]
-        cell, place = np.nonzero(np.where(self.system.unknowns >= 0, loads, 0))
-        entries = loads[cell, place], (self.numbers[cell, place], cell)
+    def lumping(self) -> scipy.sparse.csr_array:
+        """From a density in each cell to its integral by unknown."""
+        cell, place = np.nonzero(~self._fixed)
+        entries = self.shares[cell], (self.numbers[cell, place], cell)
         return scipy.sparse.csr_array(entries, (self.keys.size, len(self.part)))
 
     @cached_property
     def stiffness(self) -> scipy.sparse.csr_array:
-        """From the heads to each cell's element matrix times its own."""
-        return self._by_cell(self.system.matrices)
+        """From the heads to each element's matrix times its own."""
+        return self._by_element(self.system.matrices[: len(self)])
 
     @cached_property
     def gradient(self) -> scipy.sparse.csr_array:
-        return self._by_cell(self._gradients.swapaxes(1, 2))
+        return self._by_element(self._gradients.swapaxes(1, 2))
 
-    def _by_cell(self, blocks: np.ndarray) -> scipy.sparse.csr_array:
-        columns = np.broadcast_to(self.numbers[:, None], blocks.shape).ravel()
+    @cached_property
+    def conduction(self) -> scipy.sparse.csr_array:
+        """From the heads to A ∇p."""
+        is_isotropic = self._conducted is self._gradients
+        return self.gradient if is_isotropic else self._by_element(self._conducted.swapaxes(1, 2))
+
+    @cached_property
+    def hosting(self) -> scipy.sparse.csr_array:
+        """Adds up values by element into values by cell, but for the exchanges on facets."""
+        inside = np.flatnonzero(np.append(np.ones(len(self.part)), self.exchanges.facets < 0))
+        entries = np.ones(inside.size), (self.hosts[inside], inside)
+        return scipy.sparse.csr_array(entries, (len(self.part), len(self)))
+
+    def fixed_heads(self) -> Affine:
+        """By number from the first fixed value on. Where conditions meet, a vertex has their mean."""
+        part, count = self.part, np.zeros(self.values - self.keys.size)
+
+        def terms() -> Iterator[Placed]:
+            for condition in self.site.conditions.values():
+                if condition.fixes_head:
+                    assert isinstance(condition.extent, np.ndarray)
+                    places = np.nonzero(part.hierarchy.touching(condition.extent)[self.entities])
+                    rows = self.numbers[places] - self.keys.size
+                    count[rows] += 1
+                    at = part.facet_centres(*places) if self.site.mixed else part.corners[places]
+                    yield Placed(condition.head, rows, at)
+
+        heads = Affine(count.size, len(self.site.numbers), terms())
+        heads.known = heads.known / count - self.datum
+        heads.slopes.data /= count.repeat(np.diff(heads.slopes.indptr))
+        return heads
+
+    def _system(self) -> Cellwise:
+        """For transient flow, an element for the storage of each cell comes last."""
+        part, hosts = self.part, [self.exchanges.hosts]
+        stiffness = part.volumes[:, None, None] * self._conducted @ self._gradients.swapaxes(1, 2)
+        matrices = [stiffness, self.exchanges.matrices]
+        if self.site.timeline:
+            hosts.append(np.arange(len(part)))
+            matrices.append(np.multiply.outer(self.shares, np.eye(part.dimension + 1)))
+        unknowns, further = np.where(self._fixed, -1, self.numbers), np.concatenate(hosts)
+        unknowns = np.concatenate([unknowns, unknowns[further]])
+        return Cellwise(self.keys.size, unknowns, np.concatenate(matrices), further)
+
+    def _by_element(self, blocks: np.ndarray) -> scipy.sparse.csr_array:
+        numbers = self.numbers[self.hosts[: len(blocks)]]
+        columns = np.broadcast_to(numbers[:, None], blocks.shape).ravel()
         starts = np.arange(0, blocks.size + 1, blocks.shape[2])
-        shape = starts.size - 1, self.keys.size + self.fixed_heads.size
+        shape = starts.size - 1, self.values
         return scipy.sparse.csr_array((blocks.ravel(), columns, starts), shape)
-
-    def _fixed_heads(self) -> tuple[np.ndarray, np.ndarray]:
-        """Where conditions meet, a vertex takes their mean."""
-        total, count = np.zeros((2, *self.entities.shape))
-        for condition in self.site.conditions:
-            if condition.fixes_head:
-                places = np.nonzero(self.part.hierarchy.touching(condition.facets)[self.entities])
-                points = (
-                    self._facet_centres(*places) if self.site.mixed else self.part.corners[places]
-                )
-                total[places] += condition.value(points)
-                count[places] += 1
-        return total / np.maximum(count, 1), count > 0
-
-    def _facet_centres(self, cells: np.ndarray, facets: np.ndarray) -> np.ndarray:
-        centres = self.part.centres[cells]
-        return centres + (centres - self.part.corners[cells, facets]) / self.part.dimension

@@ -2,29 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Iterable
+from functools import cached_property
 
 import numpy as np
 
 from mlmc_hpc.meshes.part import Part
 from mlmc_hpc.model import CensoredOutputs, Outputs
-from mlmc_hpc.models.darcy.site.adjoint import adjoint
+from mlmc_hpc.models.darcy.site.adjoint import Adjoint
+from mlmc_hpc.models.darcy.site.aquifer import Aquifer, Coefficients, Properties
 from mlmc_hpc.models.darcy.site.description import Site
 from mlmc_hpc.models.darcy.site.elements import Elements
 from mlmc_hpc.models.darcy.site.flow import Flow
+from mlmc_hpc.models.darcy.site.history import History
 from mlmc_hpc.models.darcy.site.measures import Measures
+from mlmc_hpc.models.darcy.site.quantities import TravelTime
 from mlmc_hpc.models.darcy.site.solvers import Embedded, Petsc, make_solver
+from mlmc_hpc.models.darcy.site.stages import Stage, stages
 from mlmc_hpc.models.darcy.site.sums import WeightedSums
-from mlmc_hpc.solvers.exponential import exponential
-
-
-class Coefficients(NamedTuple):
-    """What is random in a batch of flows. Each array has the batch as its first axis."""
-
-    log_conductivity: np.ndarray
-    source: np.ndarray | None
-    rates: np.ndarray
 
 
 class SiteEngine:
@@ -34,21 +30,13 @@ class SiteEngine:
         comm = solver.comm if isinstance(solver, Petsc) and solver.comm.size > 1 else None
         self.part = part = Part(site.hierarchy, level, *((comm.rank, comm.size) if comm else ()))
         self.points, self.zones = part.centres, site.field_numbers(part.centres, part.ancestors)
-        self._elements = elements = Elements(site, part)
-        self._solver = make_solver(elements, solver)
-        self._boundary_load = elements.assembly @ elements.boundary_loads.reshape(-1, 1)
-
-        places = np.array([well.at for well in site.wells], float).reshape(-1, part.dimension)
-        cells, positions = site.hierarchy.locate(places, level)
-        # Spreading a well evenly over its cell, as plain RT0 does, would cost an order.
-        shares = elements.basis(positions)
-        self._wells = [
-            (i, cells[i] - part.start, shares[i]) for i in np.flatnonzero(part.holds(cells))
-        ]
-
-        storage = site.storage(part.centres, part.ancestors)
-        measures = Measures(elements, storage, comm)
+        self._site, self._elements = site, Elements(site, part)
+        self._solver = make_solver(self._elements, solver)
+        self.properties = Properties(self._elements)
+        measures = Measures(self.properties, comm)
         self._measures = {name: measures.of(each) for name, each in site.quantities.items()}
+        end = site.timeline.end if site.timeline else math.inf
+        self._times = {name: site.times.get(name, [end]) for name in site.quantities}
 
     @property
     def field_points(self) -> np.ndarray:
@@ -56,56 +44,58 @@ class SiteEngine:
         return np.arange(self.part.start * corners, self.part.stop * corners)
 
     def __call__(self, fields: Coefficients) -> Outputs:
-        return self._outputs(self.solve(fields))
+        return self._outputs(self._history(fields).flows())
 
     def solve(self, fields: Coefficients) -> Flow:
-        return self._flow(fields, self._solver.solve)
+        """The steady flow, or the one at the end."""
+        *_, last = self._history(fields).flows()
+        return last
 
     def differentiate(
         self, fields: Coefficients, name: str
     ) -> tuple[Outputs, Callable[[np.ndarray], Coefficients]] | None:
         if not isinstance(sums := self._measures[name], WeightedSums):
             return None
-        inverse = self._solver.inverse(exponential(fields.log_conductivity))
-        flow = self._flow(fields, lambda _, source: inverse(source[:, None])[:, 0])
+        history, times = self._history(fields, keep=True), np.array(self._times[name])
+        flows = list(history.flows())
 
         def pull_back(weights: np.ndarray) -> Coefficients:
-            by_log, by_load = adjoint(flow, inverse, sums.of, sums.slopes(flow, weights))
-            by_source = by_load.mean(axis=1) * self.part.volumes[:, None, None]
-            by_rate = np.zeros((fields.rates.shape[1], *weights.shape[:2]))
-            for well, cell, shares in self._wells:
-                by_rate[well] = np.tensordot(shares, by_load[cell], 1)
-            return Coefficients(*(each.transpose(1, 2, 0) for each in (by_log, by_source, by_rate)))
+            adjoint = Adjoint(history, weights.shape[1])
+            by_time = weights.reshape(*weights.shape[:2], -1, len(times))
+            for flow in flows:
+                if (now := times == flow.time).any():
+                    adjoint.add(flow, sums.slopes(flow, by_time[..., now].sum(axis=3)))
+            return adjoint.gradients()
 
-        return self._outputs(flow), pull_back
+        return self._outputs(flows), pull_back
 
     def close(self) -> None:
         if hasattr(self._solver, "close"):
             self._solver.close()
 
-    def _outputs(self, flow: Flow) -> Outputs:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            outputs = {n: np.moveaxis(each(flow), -1, 0) for n, each in self._measures.items()}
+    @cached_property
+    def _stages(self) -> list[Stage]:
+        is_apart = self._site.timeline or self._site.has_drawdowns
+        return list(stages(self._site, self.part.level)) if is_apart else []
+
+    def _history(self, fields: Coefficients, keep: bool = False) -> History:
+        return History(Aquifer(self.properties, fields), self._solver, self._stages, keep)
+
+    def _outputs(self, flows: Iterable[Flow]) -> Outputs:
+        """A list of times is the last axis."""
+        found: dict[tuple[str, float], np.ndarray] = {}
+        for flow in flows:
+            for name, measure in self._measures.items():
+                if flow.time in self._times[name]:
+                    with np.errstate(divide="ignore", invalid="ignore"):
+                        found[name, flow.time] = np.moveaxis(measure(flow), -1, 0)
+        outputs = {}
+        for name, times in self._times.items():
+            values = [found[name, time] for time in times]
+            outputs[name] = np.stack(values, axis=-1) if name in self._site.times else values[0]
         fates = {
-            name: flow.fates[each.release].T.reshape(outputs[name].shape)
-            for name, each in self._elements.site.travel_times.items()
+            name: flow.journeys[each.release].fates.T.reshape(outputs[name].shape)
+            for name, each in self._site.quantities.items()
+            if isinstance(each, TravelTime)
         }
         return CensoredOutputs(outputs, fates)
-
-    def _flow(self, fields: Coefficients, solve: Callable[..., np.ndarray]) -> Flow:
-        elements, by_sample = self._elements, exponential(fields.log_conductivity)
-        conductivity, batch = np.ascontiguousarray(by_sample.T), len(by_sample)
-        places = elements.part.dimension + 1
-        loads = np.zeros((len(conductivity), places, batch))
-        if fields.source is not None:
-            loads += (fields.source * elements.part.volumes).T[:, None] / places
-        for well, cell, shares in self._wells:
-            loads[cell] += np.outer(shares, fields.rates[:, well])
-
-        total = elements.lifting @ conductivity + self._boundary_load
-        if fields.source is not None or self._wells:
-            total += elements.assembly @ loads.reshape(-1, batch)
-        heads = np.empty((len(total) + elements.fixed_heads.size, batch))
-        heads[len(total) :] = elements.fixed_heads[:, None]
-        heads[: len(total)] = solve(by_sample, np.ascontiguousarray(total.T)).T
-        return Flow(elements, fields.log_conductivity.T, conductivity, loads, heads)

@@ -14,14 +14,16 @@ from mlmc_hpc.machine.jit import kernel
 
 # A particle is a row of floats, which ranks exchange by adding up.
 # STALLS counts the latest steps without progress. PUMP is the last cell of a pump that the particle
-# was in; it first got there at PUMP_TIME, and has made so many VISITS.
-STATE, CELL, ENTRY, TIME, STEPS, STALLS, PUMP, PUMP_TIME, VISITS, POSITION = range(10)
+# was in; it first got there at PUMP_TIME, and has made so many VISITS. TUBE measures the flow in a
+# thin tube around its path.
+STATE, CELL, ENTRY, TIME, STEPS, STALLS, PUMP, PUMP_TIME, VISITS, TUBE, POSITION = range(11)
 MOVING, ARRIVED, TRAPPED, ASTRAY, CIRCLING, STALLED = range(6)
 
 _MOST_STALLS = 200  # more steps than it takes to go once around any vertex or edge
 _MOST_VISITS = 100  # a spiral into a pump narrows only like 1 / turns
 _NO_PROGRESS = 1e-12  # barycentric
 _ROUNDING = 1e-9  # of a cell's largest flow; a smaller outflow runs along its facet
+_DRAINED = 1e-3  # of its tube's flow, at which a curve has taken a particle that slides along it
 
 
 class Tracks(NamedTuple):
@@ -31,31 +33,65 @@ class Tracks(NamedTuple):
     beyond: np.ndarray  # (d + 1) · cell + facet as the neighbour knows it, or −1
     sealed: np.ndarray  # whether the boundary conditions allow no outflow
     goal: np.ndarray
-    pumped: np.ndarray  # by cell
-    capacities: np.ndarray
+    river: np.ndarray  # whether a condition holds on a facet inside the mesh
+    on_curve: np.ndarray  # by cell, as are the next three
+    is_goal: np.ndarray
+    pumped: np.ndarray
+    volumes: np.ndarray
     corners: np.ndarray
     box: np.ndarray  # (2, d), and infinite if there is none
     most_steps: int
 
 
 @kernel
-def advance(tracks: Tracks, flows: np.ndarray, particles: np.ndarray) -> None:
-    """Move particles (batch, starts, …) until they stop or enter another rank's cells."""
+def advance(
+    tracks: Tracks, flows: np.ndarray, pores: np.ndarray, particles: np.ndarray, most: float
+) -> None:
+    """Move particles (batch, starts, …) until they stop or enter another rank's cells.
+
+    They pause after `most` steps in all. `pores` are by cell and sample, or have one column.
+    """
     outflow = np.empty(flows.shape[1])
     for sample in range(len(particles)):
         for particle in particles[sample]:
-            while particle[STATE] == MOVING:
-                cell = int(particle[CELL]) - tracks.first_cell
+            while particle[STATE] == MOVING and particle[STEPS] < most:
+                cell, entry = int(particle[CELL]) - tracks.first_cell, int(particle[ENTRY])
                 if not 0 <= cell < len(flows):
                     break
-                least = _ROUNDING * np.abs(flows[cell, :, sample]).max()
-                for i in range(outflow.size):
-                    flow = flows[cell, i, sample]
-                    barred = flow < least or tracks.sealed[cell, i] or i == particle[ENTRY]
-                    outflow[i] = 0.0 if barred and flow > -least else flow
+                if tracks.is_goal[cell]:
+                    particle[STATE] = ARRIVED
+                    break
+                if entry >= 0 and tracks.river[cell, entry] and flows[cell, entry, sample] >= 0:
+                    particle[STATE] = ASTRAY
+                    break
                 if tracks.pumped[cell]:
                     _visit_pump(particle)
-                _cross(tracks, cell, outflow, particle)
+                water = tracks.volumes[cell] * pores[cell, min(sample, pores.shape[1] - 1)]
+                before = particle[TIME]
+                set_outflow(tracks, cell, flows[cell, :, sample], particle, outflow)
+                cross(tracks, cell, water, outflow, particle)
+                if tracks.on_curve[cell] and not tracks.pumped[cell]:
+                    _drain(particle, outflow.sum() * (particle[TIME] - before) / water)
+
+
+@kernel
+def set_outflow(
+    tracks: Tracks, cell: int, flows: np.ndarray, particle: np.ndarray, outflow: np.ndarray
+) -> None:
+    """A cell's flows, without those that only rounding lets a particle leave by."""
+    least = 0.0
+    for flow in flows:
+        least = max(least, _ROUNDING * abs(flow))
+    for i in range(outflow.size):
+        barred = flows[i] < least or tracks.sealed[cell, i] or i == particle[ENTRY]
+        outflow[i] = 0.0 if barred and flows[i] > -least else flows[i]
+
+
+@kernel
+def _drain(particle: np.ndarray, growth: float) -> None:
+    particle[TUBE] *= math.exp(growth)
+    if particle[STATE] == TRAPPED or (particle[STATE] == MOVING and particle[TUBE] < _DRAINED):
+        particle[STATE] = ASTRAY
 
 
 @kernel
@@ -66,11 +102,14 @@ def _visit_pump(particle: np.ndarray) -> None:
 
 
 @kernel
-def _cross(tracks: Tracks, cell: int, outflow: np.ndarray, particle: np.ndarray) -> None:
+def cross(
+    tracks: Tracks, cell: int, water: float, outflow: np.ndarray, particle: np.ndarray
+) -> int:
+    """Moves a particle through a cell with this volume of water. Gives its way out, or −1."""
     position, total = particle[POSITION:], outflow.sum()
     if math.isnan(total):
         particle[STATE], particle[TIME] = ARRIVED, math.nan
-        return
+        return -1
     span, facet = _to_wall(tracks, cell, outflow, position), -1
     for i in range(outflow.size):
         fall = outflow[i] - total * position[i]
@@ -78,12 +117,10 @@ def _cross(tracks: Tracks, cell: int, outflow: np.ndarray, particle: np.ndarray)
             span, facet = position[i] / fall, i
     if span == math.inf or total * span <= -1:
         particle[STATE] = TRAPPED
-        return
+        return -1
 
-    growth = total * span
-    particle[TIME] += (
-        tracks.capacities[cell] * span * (math.log1p(growth) / growth if growth else 1)
-    )
+    growth, capacity = total * span, (outflow.size - 1) * water
+    particle[TIME] += capacity * span * (math.log1p(growth) / growth if growth else 1)
     progress = 0.0
     for i in range(outflow.size):
         change = span * (total * position[i] - outflow[i])
@@ -106,6 +143,7 @@ def _cross(tracks: Tracks, cell: int, outflow: np.ndarray, particle: np.ndarray)
         for i in range(facet, entry, step):
             position[i] = position[i + step]
         position[entry], particle[ENTRY] = 0, entry
+    return facet
 
 
 @kernel

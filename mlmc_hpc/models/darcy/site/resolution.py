@@ -11,6 +11,7 @@ from mlmc_hpc.meshes.part import Part
 from mlmc_hpc.meshes.probes import over_box
 from mlmc_hpc.models.darcy.site.description import Site, Zoning
 from mlmc_hpc.models.darcy.site.flow import Flow
+from mlmc_hpc.models.darcy.site.quantities import Tracked
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -40,11 +41,11 @@ def weak_pumps(
 ) -> Iterator[tuple[str, str]]:
     """The names of pumps whose cell water flows through, each with a warning."""
     pumps = [well for well in site.wells if well.rate < 0]
-    if not (pumps and site.travel_times):
+    if not (pumps and any(isinstance(each, Tracked) for each in site.quantities.values())):
         return
     cells = site.hierarchy.locate(np.array([well.at for well in pumps], float), part.level)[0]
     mine, passing = part.holds(cells), np.zeros(len(pumps))
-    passing[mine] = median_flow().residuals[cells[mine] - part.start].clip(0).sum(axis=(1, 2))
+    passing[mine] = median_flow().facet_flows[cells[mine] - part.start].clip(0).sum(axis=(1, 2))
     for well, flow in zip(pumps, comm.allreduce(passing) if comm else passing, strict=True):
         if flow > -_PASSING * well.rate:
             warning = (

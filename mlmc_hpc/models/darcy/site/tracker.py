@@ -7,15 +7,15 @@ exactly there would go round without moving, so it is released again, a little t
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from mlmc_hpc.meshes.sharing import partners
 from mlmc_hpc.models.darcy.site import paths
-from mlmc_hpc.models.darcy.site.description import Release
-from mlmc_hpc.models.darcy.site.elements import Elements
-from mlmc_hpc.models.darcy.site.paths import CELL, ENTRY, POSITION, PUMP, STATE, TIME
+from mlmc_hpc.models.darcy.site.aquifer import Properties
+from mlmc_hpc.models.darcy.site.paths import CELL, PUMP, STATE, TIME
+from mlmc_hpc.models.darcy.site.quantities import Release
+from mlmc_hpc.models.darcy.site.tracks import Stepper, follow, particles_in, tracks_of
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -23,8 +23,6 @@ if TYPE_CHECKING:
 FATES = ("target", "well", "other_boundary", "max_time")
 TARGET, WELL, OTHER_BOUNDARY, MAX_TIME = range(4)
 
-_TURNS = 50  # a path that is this many times as long as one through every cell of level 0 circles
-_SPIRAL = 50_000  # further steps, for a path that winds closely around an edge
 # Of a release, in cells. All but the first are to leave eddies.
 _SHIFTS = (1e-3, 1e-2, 0.1, 0.5, 1)
 _CIRCLES = "never leaves: it circles around a well, or in a discrete eddy"
@@ -40,66 +38,57 @@ class ParticleError(ArithmeticError):
     """A particle has no travel time."""
 
 
+class Journeys(NamedTuple):
+    times: np.ndarray  # (starts, batch), and infinite for a particle that never arrives
+    fates: np.ndarray
+    particles: np.ndarray  # (batch, starts, …), as they ended
+
+
 class Tracker:
-    def __init__(
-        self, elements: Elements, storage: np.ndarray, release: Release, comm: Intracomm | None
-    ) -> None:
-        part = self._part = elements.part
-        self._release, self._comm, d = release, comm, part.dimension
-        keys, entities = part.names(on_facets=True)
-        numbers = np.arange(part.start * (d + 1), part.stop * (d + 1))
-        beyond = partners(keys.ravel(), numbers, comm).reshape(keys.shape)
-        pumps = [well.at for well in elements.site.wells if well.rate < 0 or well.rate_std]
-        pumped = part.hierarchy.locate(np.array(pumps, float), part.level)[0]
-        self._tracks = paths.Tracks(
-            part.start,
-            beyond,
-            (beyond < 0) & ~elements.site.head_facets[entities] & (elements.inflows >= 0),
-            release.facets[entities],
-            np.isin(np.arange(part.start, part.stop), pumped),
-            d * part.volumes * storage,
-            part.corners,
-            np.array(release.box or np.outer([-np.inf, np.inf], np.ones(d)), float),
-            min(2 * part.hierarchy.size(part.level), _TURNS * part.hierarchy.size(0) << part.level)
-            + _SPIRAL,
-        )
+    def __init__(self, properties: Properties, release: Release, comm: Intracomm | None) -> None:
+        self.release, self._part, self._comm = release, properties.elements.part, comm
+        self._tracks = tracks_of(properties, release.target, comm)
+        self._goals = properties.wells.all_cells[list(release.target.wells)]
         self._starts = np.array(release.starts, float)
         self._released = self._particles_at(self._starts)
-        self.fates = np.zeros((len(self._starts), 0), int)  # of the latest call
 
-    def __call__(self, flows: np.ndarray) -> np.ndarray:
-        """Times of shape (starts, batch), for flows by cell, facet and sample. Collective."""
-        particles = self._follow(flows, np.tile(self._released, (flows.shape[2], 1, 1)))
+    def __call__(self, flows: np.ndarray, pores: np.ndarray) -> Journeys:
+        """For flows by cell, facet and sample. Collective."""
+
+        def move(particles: np.ndarray) -> None:
+            paths.advance(self._tracks, flows, pores, particles, np.inf)
+
+        particles = np.tile(self._released, (flows.shape[2], 1, 1))
+        particles = follow(move, particles, self._part, self._comm)
         if self._stuck(particles, _SHIFTS[0]).any():
             for shift, released in self._beside:
                 again = self._stuck(particles, shift) & (released[:, CELL] >= 0)
-                particles = self._follow(flows, np.where(again[..., None], released, particles))
+                particles = np.where(again[..., None], released, particles)
+                particles = follow(move, particles, self._part, self._comm)
 
-        state, time, limit = particles[..., STATE], particles[..., TIME], self._release.limit
-        arrived = state == paths.ARRIVED
-        if limit == np.inf and not arrived.all():
-            sample, start = np.argwhere(~arrived)[0]
-            raise ParticleError(self._cause(self._release.starts[start], particles[sample, start]))
-        ends = [arrived, state == paths.ASTRAY, _is_at_pump(particles)]
+        state = particles[..., STATE]
+        ends = [state == paths.ARRIVED, state == paths.ASTRAY, _is_at_pump(particles)]
         fates = np.select(ends, [TARGET, OTHER_BOUNDARY, WELL], MAX_TIME)
-        late = np.where(fates == WELL, particles[..., paths.PUMP_TIME], time) > limit
-        self.fates = np.where(late, MAX_TIME, fates).T
-        return np.minimum(np.where(arrived, time, np.inf), limit).T
+        time = np.where(fates == WELL, particles[..., paths.PUMP_TIME], particles[..., TIME])
+        if self._goals.size:
+            fates[(fates == WELL) & np.isin(particles[..., PUMP], self._goals)] = TARGET
+        late = time > self.release.target.limit
+        times = np.where(fates == TARGET, time, np.inf)
+        return Journeys(times.T, np.where(late, MAX_TIME, fates).T, particles)
+
+    def require_arrival(self, journeys: Journeys) -> None:
+        for sample, start in np.argwhere(np.isinf(journeys.times.T)):
+            particle = journeys.particles[sample, start]
+            raise ParticleError(self._cause(self.release.starts[start], particle))
+
+    def stepper(self, flows: np.ndarray, pores: np.ndarray) -> Stepper:
+        def move(particles: np.ndarray, steps: float) -> None:
+            paths.advance(self._tracks, flows, pores, particles, steps)
+
+        return self._released[None].copy(), move
 
     def _particles_at(self, points: np.ndarray) -> np.ndarray:
-        part = self._part
-        particles = np.zeros((len(points), POSITION + part.dimension + 1))
-        particles[:, CELL], particles[:, POSITION:] = part.hierarchy.locate(points, part.level)
-        particles[:, ENTRY] = particles[:, PUMP] = -1
-        return particles
-
-    def _follow(self, flows: np.ndarray, particles: np.ndarray) -> np.ndarray:
-        while (particles[..., STATE] == paths.MOVING).any():
-            mine = self._part.holds(particles[..., CELL, None])
-            paths.advance(self._tracks, flows, particles)
-            if self._comm:
-                particles = self._comm.allreduce(particles * mine)
-        return particles
+        return particles_in(*self._part.hierarchy.locate(points, self._part.level))
 
     def _stuck(self, particles: np.ndarray, shift: float) -> np.ndarray:
         """A mask of the particles that the mesh holds back, and that a shifted start may free."""
@@ -109,7 +98,7 @@ class Tracker:
         if shift > _SHIFTS[0]:
             return in_eddy
         # A cell in a corner between two walls has no flow, but a neighbour has.
-        on_facet = (self._released[:, POSITION:] == 0).any(axis=1)
+        on_facet = (self._released[:, paths.POSITION :] == 0).any(axis=1)
         beside_flow = (state == paths.TRAPPED) & unmoved & on_facet & free
         return in_eddy | beside_flow | ((state == paths.STALLED) & (unmoved | free))
 
