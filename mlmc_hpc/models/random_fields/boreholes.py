@@ -87,7 +87,8 @@ def boreholes_of(numbers: np.ndarray, section: TableSection, is_log: bool) -> Bo
 def _checked(
     records: list[Record], notes: list[str], section: TableSection, is_log: bool
 ) -> Boreholes:
-    records, on_missing = _complete(records, section)
+    names = [*section.coordinates, section.column]
+    records, on_missing = _complete(records, names, section.missing)
     wells = [
         _Well(tuple(r.values[:-1]), _logarithm(r, section) if is_log else r.values[-1], r.row)
         for r in records
@@ -99,26 +100,35 @@ def _checked(
     return Boreholes(np.array(points), np.array(log_values), rows, tuple(notes))
 
 
-def _complete(records: list[Record], section: TableSection) -> tuple[list[Record], list[str]]:
-    gaps = {record.row: gap for record in records if (gap := _gap(record, section))}
+def complete_records(
+    records: list[Record], names: list[str], missing: str
+) -> tuple[list[Record], list[str]]:
+    """The rows with coordinates and a value, and warnings. `missing` is the key of that name."""
+    records, notes = _complete(records, names, missing)
+    return records, [*notes, *_on_doubtful_numbers(records)]
+
+
+def _complete(
+    records: list[Record], names: list[str], missing: str
+) -> tuple[list[Record], list[str]]:
+    gaps = {record.row: gap for record in records if (gap := _gap(record, names))}
     if not gaps:
         return records, []
     first, *others = gaps
     problem = f"row {first}, {gaps[first]}"
     if len(gaps) == len(records):
         raise TableError(f"{problem}, and no row is complete; choose other columns", "column")
-    if section.missing == "refuse":
+    if missing == "refuse":
         more = f" (also in {name_rows(others)})" if others else ""
         raise TableError(f'{problem}{more}; fill it in, or set missing = "skip"', "missing")
     note = f"skipped {name_rows(list(gaps))} for missing values"
     return [record for record in records if record.row not in gaps], [note]
 
 
-def _gap(record: Record, section: TableSection) -> str | None:
-    names = [*section.coordinates, section.column]
+def _gap(record: Record, names: list[str]) -> str | None:
     for name, value, cell in zip(names, record.values, record.cells, strict=True):
         is_low = value in _SHORT_MARKS or is_negative_mark(value)
-        if math.isnan(value) or abs(value) >= HUGE or (name == section.column and is_low):
+        if math.isnan(value) or abs(value) >= HUGE or (name == names[-1] and is_low):
             return f"column {name!r}: the value is missing ({quote(cell) if cell else 'empty'})"
     return None
 

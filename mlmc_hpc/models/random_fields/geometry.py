@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,12 @@ import numpy as np
 from mlmc_hpc.errors import InputError
 from mlmc_hpc.fields.lattice import Domain
 from mlmc_hpc.fields.linear import Linear
+from mlmc_hpc.maps.footprint import Footprint
 from mlmc_hpc.meshes.hierarchy import MeshHierarchy
 from mlmc_hpc.meshes.mesh import MOST_CELLS, Mesh, box
 from mlmc_hpc.meshes.nearest import Nearest, Outline
-from mlmc_hpc.models.random_fields.geometry_keys import LinearSection
+from mlmc_hpc.models.random_fields.geometry_keys import LinearSection, MapSection
+from mlmc_hpc.models.random_fields.spatial import MapReader, Spatial
 from mlmc_hpc.sections import LARGEST
 
 DEFAULT_CELLS = 8
@@ -25,6 +28,7 @@ _MESH_ROUNDING = 1e-6  # of the domain's size, since its own corners may be roun
 _MOST_ROUNDING = 0.01  # of a cell
 
 Point = tuple[float, ...]
+Extent = np.ndarray | tuple[Point, Point]  # a mask of the cells of level 0, or a box
 
 
 def unit_box(dimension: int) -> tuple[Point, Point]:
@@ -34,7 +38,8 @@ def unit_box(dimension: int) -> tuple[Point, Point]:
 class Geometry:
     """A mesh, or a box from its lower to its upper corner with `cells` along each axis.
 
-    A box is meshed only if its hierarchy is asked for. Messages name a study's keys.
+    A box is meshed only if its hierarchy is asked for. Messages name a study's keys. The files
+    of maps are relative to `directory`, and `maps` collects those that were read, by key.
     """
 
     def __init__(
@@ -42,7 +47,9 @@ class Geometry:
         shape: Mesh | tuple[Point, Point],
         cells: Sequence[int] | None = None,
         refinement: int = 2,
+        directory: Path = Path(),
     ) -> None:
+        self.directory, self.maps = directory, dict[str, Spatial]()
         self._mesh = shape if isinstance(shape, Mesh) else None
         if isinstance(shape, Mesh):
             self.dimension, points = shape.dimension, shape.points
@@ -185,6 +192,57 @@ class Geometry:
         centre = ((self.domain.lower + self.domain.upper) / 2).tolist()
         at = self.vector(f"{key}.at", section.at or centre)
         return Linear(section.value, self.vector(f"{key}.gradient", section.gradient), at)
+
+    def spatial(
+        self,
+        key: str,
+        section: LinearSection | MapSection,
+        facets: np.ndarray | None = None,
+        *,
+        points: Any = None,
+        cells: Extent | None = None,
+        **options: Any,
+    ) -> Spatial:
+        """A key's function, which is needed on the whole domain unless a part is given.
+
+        That is a mask of `facets`, a polyline through `points` (n, d), or `cells`. The `options`
+        are those of a `MapReader`.
+        """
+        simplices = self._simplices(facets, points, cells)
+        lower, upper = self.domain.lower, self.domain.upper
+        is_box = cells is not None and not isinstance(cells, np.ndarray)
+        if is_box:
+            lower, upper = np.clip(np.array(cells), lower, upper)
+        if isinstance(section, LinearSection):
+            linear = self.linear(key, section)
+            corners = self.domain.corners if simplices is None else simplices
+            values = linear(corners.clip(lower, upper) if is_box else corners)
+            return Spatial(linear, float(values.min()), float(values.max()))
+        footprint = Footprint.of_box(lower, upper)
+        if simplices is not None:
+            whole = Footprint.of_simplices(simplices)
+            part = whole.within(lower, upper) if is_box else whole
+            footprint = part if len(part.pieces) else footprint
+        options.setdefault("wells", np.zeros((0, self.dimension)))
+        self.maps[key] = MapReader(key, section, footprint, **options).read(self.directory)
+        return self.maps[key]
+
+    def _simplices(
+        self, facets: np.ndarray | None, points: Any, cells: Extent | None
+    ) -> np.ndarray | None:
+        """The corners (n, vertices, d) of a part, or of the mesh if it is empty. None for a box."""
+        if points is not None:
+            line = np.array(points, float).reshape(-1, self.dimension)
+            return np.stack([line[:-1], line[1:]], axis=1) if len(line) > 1 else line[None]
+        if facets is not None and facets.any():
+            hierarchy, size = self.hierarchy, self.dimension + 1
+            own, apexes = np.nonzero(facets[hierarchy.facets])
+            once = np.unique(hierarchy.facets[own, apexes], return_index=True)[1]
+            vertices = (apexes[once, None] + np.arange(1, size)) % size
+            return hierarchy.corners[own[once, None], vertices]
+        if isinstance(cells, np.ndarray) and cells.any():
+            return self.hierarchy.corners[cells]
+        return self.hierarchy.corners if self._mesh else None
 
     def facets(self, key: str, names: Iterable[str]) -> np.ndarray:
         """A mask of entities. "all" is the whole outline, unless the mesh has that name."""
