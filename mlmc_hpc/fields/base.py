@@ -174,15 +174,19 @@ class Zero(Field):
 
 @dataclass(frozen=True)
 class Derived(Field):
-    """transform(mean(x) + inner(x)). `facts` add to the inner field's."""
+    """transform(mean(x) + inner(x)). `facts` add to the inner field's.
+
+    If the inner field has a part of the mean already, `shift` is the rest, and is added instead.
+    """
 
     inner: Field
     mean: Function
     transform: Transform = IDENTITY
     facts: Mapping[str, str | float] = field(default_factory=dict)
+    shift: Function | None = None
 
     def build(self, level: int, points: Points, comm: Intracomm | None) -> Sampler:
-        steps = [_Shifted(self.mean(each), self.transform) for each in points]
+        steps = [_Shifted((self.shift or self.mean)(each), self.transform) for each in points]
         sampler = Combined([self.inner.build(level, points, comm)], steps)
         said = [str(each["warning"]) for each in (self.facts, sampler.facts) if "warning" in each]
         sampler.facts = {**sampler.facts, **self.facts}

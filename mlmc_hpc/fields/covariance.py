@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-Family = Literal["exponential", "matern", "gaussian", "separable_exponential"]
+Family = Literal["exponential", "matern", "gaussian", "separable_exponential", "spherical"]
 
 # For half-integer ν, ρ is one of these times exp(−z), which is far faster than a Bessel function.
 _POLYNOMIALS = {0.5: [1.0], 1.5: [1.0, 1.0], 2.5: [1 / 3, 1.0, 1.0]}
@@ -21,6 +21,7 @@ class Covariance:
     separable_exponential  exp(−r), with r the 1-norm
     gaussian               exp(−r² / 2)
     matern                 2^(1−ν) / Γ(ν) · z^ν K_ν(z), with z = √(2ν) r
+    spherical              1 − 3r/2 + r³/2 up to r = 1, and 0 beyond: the length is the range
     """
 
     family: Family
@@ -52,26 +53,38 @@ class Covariance:
         # From a point nearby, since map coordinates have few digits to spare.
         x, y = (self.along_axes(each - x[0]) / self.lengths for each in (x, y))
         norm = "cityblock" if self.family == "separable_exponential" else "euclidean"
-        return self.variance * self._at(cdist(x, y, norm))
+        matrix = self._at(cdist(x, y, norm))
+        matrix *= self.variance
+        return matrix
 
     def _at(self, r: np.ndarray) -> np.ndarray:
+        """ρ(r), which overwrites r."""
+        if self.family == "spherical":
+            np.minimum(r, 1, out=r)
+            return (1 - r) ** 2 * (1 + r / 2)
         if self.family == "gaussian":
             return np.exp(-(r**2) / 2)
         if self.family == "matern":
-            return _matern(self.nu, math.sqrt(2 * self.nu) * r)
-        return np.exp(-r)
+            r *= math.sqrt(2 * self.nu)
+            return _matern(self.nu, np.minimum(r, 1e4, out=r))
+        return np.exp(np.negative(r, out=r), out=r)
 
 
 def _matern(nu: float, z: np.ndarray) -> np.ndarray:
+    if nu in _POLYNOMIALS:
+        first, *others = _POLYNOMIALS[nu]
+        values = np.full_like(z, first)
+        for coefficient in others:
+            values *= z
+            values += coefficient
+        values *= np.exp(np.negative(z, out=z), out=z)
+        return values
     from scipy.special import k1, kve
 
-    if nu in _POLYNOMIALS:
-        return np.polyval(_POLYNOMIALS[nu], np.minimum(z, 1e4)) * np.exp(-z)
     if nu == 1:
-        z = np.clip(z, 1e-100, 1e4)
+        z = np.maximum(z, 1e-100)
         return z * k1(z)
     # In logarithms, since z^ν and K_ν(z) leave the range of a float in opposite directions.
-    z = np.minimum(z, 1e4)
     with np.errstate(divide="ignore", invalid="ignore"):
         log = (1 - nu) * math.log(2) - math.lgamma(nu) + nu * np.log(z) + np.log(kve(nu, z)) - z
     return np.where(np.isfinite(log), np.exp(log), 1.0)

@@ -1,8 +1,8 @@
 """Maximum-likelihood estimates of a field's parameters from measurements of it."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import replace
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -12,11 +12,13 @@ from scipy.spatial.distance import pdist
 from mlmc_hpc.fields.covariance import Covariance
 from mlmc_hpc.fields.kriging import LARGEST_CONDITION, KrigingError, Measurements
 
-Parameter = Literal["mean", "variance", "length", "noise_std"]
+Parameter = Literal["mean", "variance", "length", "noise_std", "nugget"]
+Cost = Callable[[np.ndarray], float]
 
 # Estimates are rounded, so that every machine samples the same field.
 _DIGITS = 4
 _STARTS = 7
+_RANGES, _RESTARTS = 60, 3  # of a spherical covariance, whose likelihood has many maxima
 _IMPOSSIBLE = 1e12
 _AS_LIKELY = 1.92  # a fall of the log likelihood that stays within the 95% interval
 
@@ -25,6 +27,7 @@ class Fit(NamedTuple):
     offset: float  # to add to the mean
     covariance: Covariance
     noise_std: float
+    nugget: float
     undetermined: tuple[str, ...]  # parameters that fit as well at a limit of their range
     log_likelihood: float  # less a constant
 
@@ -51,7 +54,10 @@ def fit(
             replace(
                 covariance, variance=chosen.get("variance", covariance.variance), lengths=lengths
             ),
-            data._replace(noise_std=chosen.get("noise_std", data.noise_std)),
+            data._replace(
+                noise_std=chosen.get("noise_std", data.noise_std),
+                nugget=chosen.get("nugget", data.nugget),
+            ),
         )
 
     def cost(logarithms: np.ndarray) -> float:
@@ -63,15 +69,10 @@ def fit(
         # The likelihood is flat at short lengths, where a search would stay put.
         scan = np.where(np.array(names) == "length", np.linspace(low, high, _STARTS + 2), usual)
         start = min(np.unique(scan[1:-1], axis=0), key=cost)
-        options = {
-            "xatol": 0.05 if roughly else 1e-6,
-            "fatol": 0.02 if roughly else 1e-9,
-            "initial_simplex": start + 0.5 * np.tri(len(names) + 1, len(names), -1),
-        }
-        bounds = scipy.optimize.Bounds(low, high)
-        found = scipy.optimize.minimize(
-            cost, start, method="Nelder-Mead", bounds=bounds, options=options
-        )
+        bounds, step = scipy.optimize.Bounds(low, high), 0.5
+        if covariance.family == "spherical" and "length" in names:
+            start, step = _among_ranges(cost, start, bounds, names), 0.05
+        found = _descend(cost, start, bounds, step, roughly)
         best, as_likely = found.x, found.fun + _AS_LIKELY
         undetermined = [
             name
@@ -83,13 +84,41 @@ def fit(
     if value >= _IMPOSSIBLE:
         raise KrigingError("some wells are too close together for a field to pass through all")
     offset = round(offset, _DIGITS - data.decade) if "mean" in free else 0
-    return Fit(offset, covariance, data.noise_std, tuple(undetermined), -value)
+    return Fit(offset, covariance, data.noise_std, data.nugget, tuple(undetermined), -value)
+
+
+def _descend(cost: Cost, start: np.ndarray, bounds: Any, step: float, roughly: bool) -> Any:
+    options = {
+        "xatol": 0.05 if roughly else 1e-6,
+        "fatol": 0.02 if roughly else 1e-9,
+        "initial_simplex": start + step * np.tri(len(start) + 1, len(start), -1),
+    }
+    return scipy.optimize.minimize(
+        cost, start, method="Nelder-Mead", bounds=bounds, options=options
+    )
+
+
+def _among_ranges(cost: Cost, start: np.ndarray, bounds: Any, names: list[str]) -> np.ndarray:
+    """A point near the best of the local minima, which lie along a ridge of the likelihood.
+
+    On that ridge the variance is about proportional to the range, as close wells fix the slope.
+    """
+    first, at = _descend(cost, start, bounds, 0.5, roughly=True), names.index("length")
+    shifts = np.linspace(bounds.lb[at], bounds.ub[at], _RANGES) - first.x[at]
+    minima = []
+    for moving in (["length"], ["length", "variance"])[: 1 + ("variance" in names)]:
+        line = (first.x + np.outer(shifts, np.isin(names, moving))).clip(bounds.lb, bounds.ub)
+        costs = np.array([np.inf, *map(cost, line), np.inf])
+        dips = np.flatnonzero((costs[1:-1] < costs[:-2]) & (costs[1:-1] <= costs[2:]))
+        minima += list(line[dips[np.argsort(costs[1 + dips])[:_RESTARTS]]])
+    others = (_descend(cost, each, bounds, 0.1, roughly=True) for each in minima)
+    return min(first, *others, key=lambda each: each.fun).x
 
 
 def misfit(covariance: Covariance, data: Measurements, restricted: bool) -> tuple[float, float]:
     """The negative log likelihood at the best unknown mean, less a constant; and that mean."""
     matrix = covariance.between(data.points, data.points)
-    matrix[np.diag_indices_from(matrix)] += data.noise_std**2
+    matrix[np.diag_indices_from(matrix)] += data.scatter**2
     norm = abs(matrix).sum(axis=0).max()
     factor, failed = scipy.linalg.lapack.dpotrf(matrix, lower=True)
     if failed or scipy.linalg.lapack.dpocon(factor, norm, "L")[0] * LARGEST_CONDITION < 10:
@@ -115,6 +144,7 @@ def _limits(covariance: Covariance, data: Measurements) -> dict[str, tuple[float
         "variance": (1e-4 * spread**2, spread**2, 1e3 * spread**2),
         "length": (distances.min() / 10, float(np.median(distances)), 10 * distances.max()),
         "noise_std": (1e-4 * spread, spread / 3, 3 * spread),
+        "nugget": (1e-8 * spread**2, spread**2 / 9, 9 * spread**2),
     }
 
 

@@ -51,6 +51,8 @@ class Domain:
         lattice = self.lattice(covariance)
         spacing = lattice.extent / lattice.cells
         lengths = np.array(covariance.lengths)
+        if covariance.family == "spherical":  # it starts to fall like an exponential of this length
+            lengths = lengths / 1.5
         return self.resolving_level(spacing, lengths) if covariance.variance else 0
 
     def resolving_level(self, spacing: np.ndarray, lengths: np.ndarray) -> int:
@@ -119,10 +121,16 @@ class Interpolation:
             first += table[cell]
             steps.append(table[cell + 1] - table[cell])
             shares.append((x - axis[cell]) / (axis[cell + 1] - axis[cell]))
-        order = np.argsort(-np.array(shares), axis=0)
-        path, falling = (np.take_along_axis(np.array(each), order, 0) for each in (steps, shares))
-        self.nodes = np.vstack([first, path]).cumsum(axis=0)
-        self._weights = -np.diff(falling, axis=0, prepend=1, append=0)
+        # The path takes the axes by falling share. So few are sorted fastest by exchanges.
+        for a, b in itertools.combinations(range(len(axes)), 2):
+            swap = (steps[b] - steps[a]) * (shares[a] < shares[b])
+            steps[a], steps[b] = steps[a] + swap, steps[b] - swap
+            shares[a], shares[b] = (
+                np.maximum(shares[a], shares[b]),
+                np.minimum(shares[a], shares[b]),
+            )
+        self.nodes = np.array(list(itertools.accumulate(steps, initial=first)))
+        self._weights = np.array([a - b for a, b in itertools.pairwise([1, *shares, 0])])
 
     def localise(self) -> np.ndarray:
         """The nodes in use, whose values alone are passed from now on."""

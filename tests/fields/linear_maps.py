@@ -10,6 +10,7 @@ FORMULAS = {
     ("exponential", 0.5): lambda x, r: np.exp(-r),
     ("separable_exponential", 0.5): lambda x, r: np.exp(-abs(x).sum(axis=-1)),
     ("gaussian", 0.5): lambda x, r: np.exp(-(r**2) / 2),
+    ("spherical", 0.5): lambda x, r: (1 - 1.5 * r + 0.5 * r**3) * (r < 1),
     ("matern", 0.5): lambda x, r: np.exp(-r),
     ("matern", 1): lambda x, r: 2**0.5 * (r + 1e-30) * k1(2**0.5 * (r + 1e-30)),
     ("matern", 2): lambda x, r: 2 * (r + 1e-30) ** 2 * kn(2, 2 * (r + 1e-30)),

@@ -226,3 +226,18 @@ def test_wells_that_cannot_determine_the_weights_are_refused():
         Kriging(smooth, Linear(0), Measurements(line, np.arange(12.0)))
     with pytest.raises(KrigingError, match="lie on a line"):
         Kriging(smooth, Linear(0), Measurements(line, np.arange(12.0), 0.1, "universal"))
+
+
+@pytest.mark.parametrize(("family", "length"), [("exponential", 0.3), ("gaussian", 0.9)])
+def test_many_points_get_the_values_and_gradients_that_few_do(family, length):
+    """Many are kriged in the dual form, unless the matrix is too ill-conditioned for it."""
+    data = Measurements(*synthetic(20, Covariance("exponential", 1, (1, 1))), 1e-4, "universal")
+    field = conditioned(Covariance(family, 2, (length,) * 2), box(2, 2), "circulant", data)
+    rng = np.random.default_rng(2)
+    points = rng.random((2000, 2))
+    many, few = (field.build(0, [x], None) for x in (points, points[-5:]))
+    xi, gradients = rng.standard_normal((2, few.inputs)), np.zeros((2, 3, 2000))
+    gradients[..., -5:] = rng.standard_normal((2, 3, 5))
+    (values, adjoint), (expected, plain) = many.differentiate(xi), few.differentiate(xi)
+    np.testing.assert_allclose(values[:, -5:], expected, atol=1e-6)
+    np.testing.assert_allclose(adjoint(gradients), plain(gradients[..., -5:]), atol=1e-9)

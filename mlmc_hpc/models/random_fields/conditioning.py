@@ -17,6 +17,11 @@ def require_usable_keys(keys: ConditioningSection, geometry: Geometry) -> None:
         raise InputError(
             f"conditioning.coordinates: name a column for each of the {geometry.dimension} axes"
         )
+    if {"noise_std", "nugget"} <= set(keys.fit):
+        raise InputError(
+            'conditioning.fit: wells cannot tell "nugget" from "noise_std"; set one, and fit the '
+            "other"
+        )
     if keys.duplicates == "keep" and not (keys.noise_std or "noise_std" in keys.fit):
         raise InputError('conditioning.duplicates: "keep" needs noise_std, set or fitted')
 

@@ -18,7 +18,7 @@ def doubts_about_noise(
     key: str, prior: Covariance, data: Measurements, free: Collection[Parameter], found: Fit
 ) -> Iterator[str]:
     """Warns if noise fits far better: without it, close wells that differ shrink the length."""
-    if "noise_std" in free or not {"variance", "length"} & set(free):
+    if {"noise_std", "nugget"} & set(free) or not {"variance", "length"} & set(free):
         return
     try:
         noisy = fit(prior, data, [*free, "noise_std"], roughly=True)

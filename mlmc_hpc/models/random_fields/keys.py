@@ -6,7 +6,7 @@ from pydantic import BeforeValidator, Field
 
 from mlmc_hpc.fields.covariance import Family
 from mlmc_hpc.models.random_fields.boreholes import TableSection
-from mlmc_hpc.models.random_fields.geometry_keys import LinearKey, LinearSection
+from mlmc_hpc.models.random_fields.geometry_keys import LinearSection, MeanKey
 from mlmc_hpc.sections import LARGEST, MOST_LEVELS, Section, Whole, as_list
 
 LARGEST_NU = 50  # beyond it the Bessel function overflows, and "gaussian" is as good
@@ -31,9 +31,10 @@ class FieldSection(Section):
     covariance: Family = "exponential"
     nu: Annotated[float, Field(gt=0, le=LARGEST_NU)] | None = None
     variance: Deviation = 1.0
+    nugget: Deviation | None = None
     length: Annotated[list[Size], BeforeValidator(as_list)] | None = None
     angle: Annotated[float, Field(ge=-360, le=360)] = 0.0
-    mean: LinearKey = LinearSection(value=0.0)
+    mean: MeanKey = LinearSection(value=0.0)
     minimum: Deviation = 0.0
     sampler: Literal["auto", "circulant", "kl", "spde"] = "auto"
     terms: Annotated[Whole | list[Whole], BeforeValidator(_terms)] | None = None
@@ -45,5 +46,5 @@ class ConditioningSection(TableSection):
     kriging: Literal["simple", "ordinary", "universal"] = "simple"
     noise_std: Deviation = 0.0
     fit: Annotated[
-        list[Literal["mean", "variance", "length", "noise_std"]], BeforeValidator(as_list)
+        list[Literal["mean", "variance", "length", "noise_std", "nugget"]], BeforeValidator(as_list)
     ] = Field(default_factory=list)

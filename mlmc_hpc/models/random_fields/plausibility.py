@@ -1,5 +1,6 @@
 """Warnings of fields that can be sampled, but are hardly what their author meant."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -10,6 +11,7 @@ from mlmc_hpc.tables.rows import name_rows
 _SURPRISE = 1e-5  # the chance of a false warning
 _EXTRAPOLATION = 4  # times the variance; an unknown constant at most doubles it
 _SAFE_CONTRAST = 16  # in ln k; a travel time is then good to about 10⁻⁵
+_NOTICEABLE = 0.01  # a change in ln k
 
 
 def doubts_about_wells(
@@ -55,6 +57,24 @@ def doubts_about_wells(
             f"conditioning.kriging: the wells hardly fix the trend of {key}, whose variance "
             f'reaches {ratio:.3g} times the given one. Consider kriging = "ordinary".'
         )
+
+
+def doubts_about_nugget(
+    key: str, nugget: float, has_wells: bool, dimension: int | None
+) -> Iterator[str]:
+    """Warns of what leaving a nugget out of the samples means. `dimension` is that of a flow.
+
+    Variance c at small scales multiplies the effective k by exp(c (1/2 − 1/d)), by Matheron's
+    formula, which is exact in one and two dimensions.
+    """
+    if dimension and abs(change := nugget * (1 / 2 - 1 / dimension)) > _NOTICEABLE:
+        yield (
+            f"{key}.nugget: is not simulated. If it is real variation of k, and no error of "
+            f"measurement, the effective k is about {math.exp(min(change, 700)):.3g} times that "
+            "of the samples, which the error bar does not show."
+        )
+    elif nugget and not has_wells:
+        yield f"{key}.nugget: is not simulated and acts only through wells, so it has no effect."
 
 
 def doubts_about_contrast(medians: Sequence[np.ndarray]) -> Iterator[str]:

@@ -63,8 +63,9 @@ class RandomField(FieldInput):
                   `FunctionModel` does so in any case.
 
     The other keywords are the keys of a study's [field], and `mean` may also be a function from
-    points (n, d) to (n,). Samples are values of k itself, which is lognormal by default. Every rank
-    of the job must make it, since it may start PETSc.
+    points (n, d) to (n,). Files are relative to the working directory.
+    Samples are values of k itself, which is lognormal by default. Every rank of the job must make
+    it, since it may start PETSc.
     """
 
     def __init__(
@@ -138,7 +139,12 @@ class RandomField(FieldInput):
             field = replace(field, facts={**field.facts, "warning": text})
         if self._mean is None:
             return field
-        return replace(field, mean=lambda x: self._mean_at(x) + field.mean(x))
+        shift = field.shift or field.mean
+        return replace(
+            field,
+            mean=lambda x: self._mean_at(x) + field.mean(x),
+            shift=lambda x: self._mean_at(x) + shift(x),
+        )
 
     def _mean_at(self, points: np.ndarray) -> np.ndarray:
         assert self._mean is not None
@@ -193,6 +199,8 @@ class RandomField(FieldInput):
         }
         if section.length:
             keys["length"] = geometry.by_axis("length", section.length, "length")
+        if mean := geometry.maps.get("field.mean"):
+            keys["mean"] = mean.digest
         if table and wells:
             keys["wells"] = [digest_of(wells), table.kriging, table.noise_std, sorted({*table.fit})]
         return hashlib.sha256(json.dumps(keys, sort_keys=True).encode()).hexdigest()[:16]

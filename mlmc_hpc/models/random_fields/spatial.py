@@ -44,6 +44,13 @@ class Spatial:
         """The function itself, unless it is a map."""
         return self.function if isinstance(self.function, Linear) else None
 
+    def plus(self, offset: float) -> "Spatial":
+        function: Function = lambda points: self(points) + offset  # noqa: E731
+        if self.linear:
+            function = replace(self.linear, value=self.linear.value + offset)
+        lowest, highest = self.lowest + offset, self.highest + offset
+        return replace(self, function=function, lowest=lowest, highest=highest)
+
 
 @dataclass(frozen=True)
 class MapReader:

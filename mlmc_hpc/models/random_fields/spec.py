@@ -11,20 +11,22 @@ from mlmc_hpc.fields.choice import DEFAULT_TERMS, gaussian_field
 from mlmc_hpc.fields.covariance import Covariance
 from mlmc_hpc.fields.embedding import EmbeddingError
 from mlmc_hpc.fields.expansion import Expansion
-from mlmc_hpc.fields.kriging import Kriging, KrigingError, Measurements
-from mlmc_hpc.fields.linear import Linear
+from mlmc_hpc.fields.kriging import Kriging, KrigingError, KrigingResidual, Measurements
 from mlmc_hpc.fields.products import Sines
 from mlmc_hpc.model import FIRST_LEVELS
 from mlmc_hpc.models.random_fields.boreholes import LARGEST_LOG
-from mlmc_hpc.models.random_fields.geometry import Geometry
+from mlmc_hpc.models.random_fields.geometry import Extent, Geometry
 from mlmc_hpc.models.random_fields.keys import FieldSection
+from mlmc_hpc.models.random_fields.means import mean_of
+from mlmc_hpc.models.random_fields.plausibility import doubts_about_nugget
+from mlmc_hpc.models.random_fields.spatial import Spatial
 from mlmc_hpc.sections import as_list
 
 DEFAULT_DECAY = 2
 _SAFE_VARIANCE = 16
 _SHORTEST = 1e-100  # length, so that distances in its units stay finite
 _WELLS_PER_PARAMETER = 3
-_GAUSSIAN_KEYS = ("covariance", "nu", "variance", "length", "angle", "minimum", "sampler")
+_GAUSSIAN_KEYS = ("covariance", "nu", "variance", "nugget", "length", "angle", "minimum", "sampler")
 
 
 @dataclass
@@ -42,6 +44,7 @@ class FieldSpec:
     fitted: tuple[Any, ...] = ()
     nested: bool = False  # whether a partner's inputs must follow from its sample's
     stated: Collection[str] = ()  # the keys that a zone gives itself, and does not inherit
+    extent: Extent | None = None  # where a map of the mean is needed, if not everywhere
     resolved_level: int = field(init=False, default=0)
     sampler: str = field(init=False, default="")
     kriging: Kriging | None = field(init=False, default=None)
@@ -49,7 +52,9 @@ class FieldSpec:
     facts: dict[str, str | float] = field(init=False, default_factory=dict)
 
     def __post_init__(self) -> None:
-        mean = self.geometry.linear(f"{self.key}.mean", self.section.mean)
+        wells = self.data.points if self.data else None
+        mean = mean_of(self.key, self.section, self.geometry, wells, self.extent)
+        self.notes += mean.notes
         try:
             build = self._uniform if self.section.distribution == "uniform" else self._gaussian
             self.field = build(mean)
@@ -73,7 +78,7 @@ class FieldSpec:
         if getattr(self.section, name) != FieldSection.model_fields[name].default:
             raise InputError(f"{self.key}.{name}: {reason}; remove it")
 
-    def _uniform(self, mean: Linear) -> Derived:
+    def _uniform(self, mean: Spatial) -> Derived:
         section, domain = self.section, self.geometry.domain
         for name in _GAUSSIAN_KEYS:
             self._refuse(name, 'does not apply to distribution = "uniform"')
@@ -85,7 +90,7 @@ class FieldSpec:
             raise InputError(
                 f"{self.key}.amplitude: is missing; add the largest deviation from the mean"
             )
-        if self.logarithm and mean(domain.corners).min() <= section.amplitude:
+        if self.logarithm and mean.lowest <= section.amplitude:
             raise InputError(
                 f"{self.key}.amplitude: must be below the mean everywhere, so that k > 0"
             )
@@ -94,27 +99,32 @@ class FieldSpec:
         series = Expansion(sines, terms, transforms.normal_to_uniform(), domain.refinement)
         self.sampler = "sines"
         transform = transforms.LOGARITHM if self.logarithm else transforms.IDENTITY
-        return Derived(series, mean, transform, {"sampler": "sines"})
+        return Derived(series, mean.function, transform, {"sampler": "sines"})
 
-    def _gaussian(self, mean: Linear) -> Derived:
+    def _gaussian(self, mean: Spatial) -> Derived:
         section, domain = self.section, self.geometry.domain
         transform, covariance, data = self._transform(mean), self._covariance(), self.data
+        if data and section.nugget:
+            data = data._replace(nugget=section.nugget)
         if data and covariance.variance and "mean" in self.stated:
             data = self._with_known_mean(data)
         if data and self.fitted:
             mean, covariance, data = self._fit(mean, covariance, data)
+        nugget, is_used = data.nugget if data else section.nugget, data and covariance.variance
+        dimension = self.geometry.dimension if self.logarithm else None
+        self.notes += doubts_about_nugget(self.key, nugget or 0, bool(is_used), dimension)
         if not covariance.variance:
             if data:
                 self.notes.append(
                     f"conditioning: {self.key} has no variance, so its wells are not used."
                 )
-            return Derived(Zero(), mean, transform)
+            return Derived(Zero(), mean.function, transform)
         if covariance.variance > _SAFE_VARIANCE and self.logarithm:
             self.notes.append(
                 f"{self.key}.variance: above {_SAFE_VARIANCE}, conductivities span so many orders "
                 "of magnitude that rounding spoils some samples, which the error bar does not show."
             )
-        self.kriging = kriging = Kriging(covariance, mean, data) if data else None
+        self.kriging = kriging = Kriging(covariance, mean.function, data) if data else None
         self.sampler, residual = gaussian_field(
             covariance, domain, section.sampler, section.terms, kriging, self.nested
         )
@@ -124,7 +134,10 @@ class FieldSpec:
             **({"wells": len(data.points)} if data else {}),
             **self.facts,
         }
-        return Derived(residual, kriging.mean if kriging else mean, transform, facts)
+        if kriging and isinstance(residual, KrigingResidual):
+            whole = replace(residual, is_centred=False)
+            return Derived(whole, kriging.mean, transform, facts, shift=mean.function)
+        return Derived(residual, kriging.mean if kriging else mean.function, transform, facts)
 
     def _with_known_mean(self, data: Measurements) -> Measurements:
         """The data for simple kriging: any other, or a fit, would replace the zone's mean."""
@@ -133,7 +146,7 @@ class FieldSpec:
             self.facts["kriging"] = "simple"
         return data._replace(kind="simple")
 
-    def _transform(self, mean: Linear) -> transforms.Transform:
+    def _transform(self, mean: Spatial) -> transforms.Transform:
         section = self.section
         if section.distribution == "normal":
             if self.logarithm:
@@ -143,7 +156,8 @@ class FieldSpec:
             self._refuse("minimum", 'applies only to distribution = "lognormal"')
             return transforms.IDENTITY
         sizes = {
-            "mean": abs(mean(self.geometry.domain.corners)).max(),
+            "mean": max(-mean.lowest, mean.highest),
+            "nugget": section.nugget or 0,
             "variance": section.variance,
         }
         for name, size in sizes.items():
@@ -181,8 +195,8 @@ class FieldSpec:
         )
 
     def _fit(
-        self, mean: Linear, covariance: Covariance, data: Measurements
-    ) -> tuple[Linear, Covariance, Measurements]:
+        self, mean: Spatial, covariance: Covariance, data: Measurements
+    ) -> tuple[Spatial, Covariance, Measurements]:
         from mlmc_hpc.fields.fitting import fit
         from mlmc_hpc.models.random_fields.fit_checks import doubts_about_noise
 
@@ -196,17 +210,21 @@ class FieldSpec:
         residuals = data._replace(values=data.values - mean(data.points))
         found = fit(covariance, residuals, self.fitted)
         self.notes += doubts_about_noise(self.key, covariance, residuals, self.fitted, found)
+        mean = mean.plus(found.offset)
         values = {
-            "mean": mean.value + found.offset,
+            "mean": mean.linear.value if mean.linear else found.offset,
             "variance": found.covariance.variance,
             "length": found.covariance.lengths[0],
             "noise_std": found.noise_std,
+            "nugget": found.nugget,
         }
         self.facts |= {f"fitted_{name}": values[name] for name in values if name in self.fitted}
+        if "mean" in self.fitted and not mean.linear:
+            self.facts["fitted_mean_offset"] = self.facts.pop("fitted_mean")
         self.notes += [
             f"{self.key}.{name}: is replaced by the fitted {values[name]:.4g}. Remove it, or take "
             "it out of conditioning.fit."
-            for name in ("variance", "length")
+            for name in ("variance", "length", "nugget")
             # Lengths by axis give the ratio that the fit keeps.
             if name in self.fitted
             and name in self.stated
@@ -216,7 +234,6 @@ class FieldSpec:
             f"conditioning.fit: the wells do not determine the {name} of {self.key}: a value "
             f"far from {values[name]:.4g} fits as well. Consider setting it yourself."
             for name in found.undetermined
-            if name != "noise_std"
+            if name not in ("noise_std", "nugget")
         ]
-        mean = replace(mean, value=values["mean"])
-        return mean, found.covariance, data._replace(noise_std=found.noise_std)
+        return mean, found.covariance, data._replace(noise_std=found.noise_std, nugget=found.nugget)
