@@ -1,4 +1,4 @@
-"""Values at points and integrals over boxes and curves, exact for functions that are linear in each cell."""
+"""Values at points, and integrals over boxes and curves, exact for piecewise linear functions."""
 
 import itertools
 import math

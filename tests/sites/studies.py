@@ -58,3 +58,9 @@ def copy_site(box):
     """Makes the shipped site the sandbox's study, and returns its table."""
     shutil.copy(SITE, box.directory / "study.toml")
     return Path(shutil.copy(SITE.with_name("site-wells.csv"), box.directory))
+
+
+def orders(values, exact):
+    """The order of convergence from the first to the last of the values, each on the next level."""
+    errors = abs(np.subtract(values, exact))
+    return np.log2(errors[0] / errors[-1]) / (len(errors) - 1)

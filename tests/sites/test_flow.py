@@ -7,9 +7,10 @@ from skfem.helpers import dot
 
 from mlmc_hpc.meshes.probes import Probe
 from mlmc_hpc.models.darcy.site import solvers
-from mlmc_hpc.models.darcy.site.description import FluxAverages
-from mlmc_hpc.models.darcy.site.engine import Coefficients, SiteEngine
+from mlmc_hpc.models.darcy.site.aquifer import Coefficients
+from mlmc_hpc.models.darcy.site.engine import SiteEngine
 from mlmc_hpc.models.darcy.site.model import SiteDarcy
+from mlmc_hpc.models.darcy.site.quantities import FluxAverages
 from mlmc_hpc.models.darcy.site.sums import averages
 from tests.sites.studies import job, on_map, solve
 

@@ -134,6 +134,7 @@ def test_a_particle_in_an_eddy_is_stopped_and_a_broken_flow_gives_no_time():
     stream = -np.linalg.norm(part.corners - 2, axis=2)
     velocity = np.einsum("cv,cva->ca", stream, part.gradients) @ [[0, 1], [-1, 0]]
     flows = -2 * part.volumes[:, None] * np.einsum("cva,ca->cv", part.gradients, velocity)
+    pores = np.ones((len(part), 1))
     with pytest.raises(ParticleError, match="circles"):
-        tracker(flows[..., None])
-    assert np.isnan(tracker(np.nan * flows[..., None])).all()
+        tracker.require_arrival(tracker(flows[..., None], pores))
+    assert np.isnan(tracker(np.nan * flows[..., None], pores).times).all()

@@ -6,39 +6,30 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, field_serializer, model_validator
 
 from mlmc_hpc.models.base import ModelKeys
-from mlmc_hpc.models.darcy.quantity_keys import QuantitySection
-from mlmc_hpc.models.random_fields.geometry_keys import (
-    Boxed,
-    Counts,
-    LinearKey,
-    Number,
-    Point,
-    Refinement,
-)
-from mlmc_hpc.models.random_fields.keys import ConditioningSection, Deviation, FieldSection, Size
+from mlmc_hpc.models.darcy.quantity_keys import QuantitySection, Timed, Tracking
+from mlmc_hpc.models.darcy.site_keys import BoundarySection, Rock, TimeSection, WellSection
+from mlmc_hpc.models.random_fields.geometry_keys import Boxed, Counts, Number, Refinement
+from mlmc_hpc.models.random_fields.keys import ConditioningSection, FieldSection
 from mlmc_hpc.sections import Section, Whole
 
-Porosity = Annotated[float, Field(gt=0, le=1)]
+Unit = Annotated[str, Field(min_length=1, max_length=20)]
 
 
 class SourceSection(FieldSection):
     distribution: Literal["lognormal", "normal", "uniform"] = "normal"
 
 
-class ZoneSection(FieldSection, Boxed):
+class ZoneSection(Rock, FieldSection, Boxed):
     """A zone: its box, or without one the mesh's region of the same name.
 
     Its `model_fields_set` are the keys that it states itself, and not those that it inherits.
     """
 
-    porosity: Porosity | None = None
-    thickness: Size | None = None
-
     @property
     def keeps_field(self) -> bool:
-        """Whether it changes the porosity or the thickness, and nothing else."""
+        """Whether it changes the rock's other properties, and not ln k."""
         has_own = self.model_fields_set & FieldSection.model_fields.keys()
-        return bool(self.porosity or self.thickness) and not has_own
+        return any(getattr(self, name) for name in Rock.model_fields) and not has_own
 
 
 def inherit(field: dict[str, Any], zone: dict[str, Any]) -> dict[str, Any]:
@@ -51,21 +42,11 @@ def inherit(field: dict[str, Any], zone: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in field.items() if key not in replaced} | zone
 
 
-class BoundarySection(Section):
-    head: LinearKey | None = None
-    inflow: LinearKey | None = None
+class UnitsSection(Section):
+    """For the labels of maps. Nothing is converted."""
 
-    @model_validator(mode="after")
-    def _one_condition(self) -> Self:
-        if (self.head is None) == (self.inflow is None):
-            raise ValueError("give exactly one of head and inflow")
-        return self
-
-
-class WellSection(Section):
-    at: Point
-    rate: Number
-    rate_std: Deviation = 0.0
+    length: Unit
+    time: Unit | None = None
 
 
 class Tables(Section):
@@ -77,6 +58,7 @@ class Tables(Section):
     source: SourceSection | None = None
     boundaries: dict[str, BoundarySection] = Field(default_factory=dict)
     wells: dict[str, WellSection] = Field(default_factory=dict)
+    time: TimeSection | None = None
     quantities: dict[str, QuantitySection] = Field(default_factory=dict)
     petsc: dict[str, Any] = Field(default_factory=dict)
 
@@ -100,7 +82,7 @@ class Tables(Section):
         }
 
 
-class Keys(Boxed, ModelKeys):
+class Keys(Rock, Boxed, ModelKeys):
     tables = Tables
     built_for_plans = True
 
@@ -112,8 +94,8 @@ class Keys(Boxed, ModelKeys):
     mesh: str | None = None
     refinement: Refinement = 2
     element: Literal["auto", "p1", "rt0"] = "auto"
-    porosity: Porosity | None = None
-    thickness: Size | None = None
+    crs: Annotated[str, Field(min_length=1, max_length=10_000)] | None = None
+    units: UnitsSection | None = None
     engine: Literal["auto", "embedded", "petsc", "firedrake"] = "auto"
 
     def check(self, study: Tables, largest_group: int) -> None:
@@ -128,6 +110,9 @@ class Keys(Boxed, ModelKeys):
             _check_unit_box(study, self)
         if study.source and self.source is not None:
             raise ValueError("model.source: [source] takes its place; remove one of them")
+        if self.recharge and self.source is not None:
+            raise ValueError("model.source: model.recharge takes its place; remove one of them")
+        _check_time(study, self)
         if self.engine == "embedded" and largest_group > 1:
             raise ValueError(
                 "parallel.ranks_per_sample: the embedded engine runs one rank per sample; "
@@ -143,6 +128,35 @@ class Keys(Boxed, ModelKeys):
                     f"petsc.{name}: write options without a dash and with one value: "
                     'pc_type = "gamg"'
                 )
+
+
+def _check_time(study: Tables, model: Keys) -> None:
+    rocks = {"model": model} | {f"zones.{name}": zone for name, zone in study.zones.items()}
+    timed = {
+        f"quantities.{n}.times": q for n, q in study.quantities.items() if isinstance(q, Timed)
+    }
+    times = {key: each.times for key, each in timed.items() if each.times}
+    if not study.time:
+        stored = [f"{key}.storage" for key, rock in rocks.items() if rock.storage]
+        scheduled = [
+            f"wells.{name}.schedule" for name, well in study.wells.items() if well.schedule
+        ]
+        for key in (*times, *scheduled, *stored):
+            raise ValueError(f"{key}: applies only to transient flow; add [time] with its end")
+        return
+    if not study.wells:
+        raise ValueError("time: only wells change the flow in time; add one, or remove [time]")
+    for key, values in times.items():
+        if max(values) > study.time.end:
+            raise ValueError(
+                f"{key}: {max(values):g} is after time.end, which is {study.time.end:g}"
+            )
+    for name, quantity in study.quantities.items():
+        if isinstance(quantity, Tracking):
+            raise ValueError(
+                f"quantities.{name}: particles are tracked only in steady flow; remove [time], or "
+                "move this quantity to a study of its own"
+            )
 
 
 def _check_site(study: Tables, model: Keys) -> None:

@@ -24,9 +24,11 @@ def revision_of(study: Tables, geology: Geology) -> str:
 def identity_of(
     study: Tables, section: Keys, geometry: Geometry, geology: Geology, specs: list[FieldSpec]
 ) -> dict[str, Any]:
-    """The keys but for the engine, with files by their content and "auto" by its choice."""
-    tables = study.model_dump(include={"boundaries", "wells", "quantities"}, exclude_none=True)
-    tables["model"] = section.model_dump(exclude={"engine"}, exclude_none=True) | {
+    """The keys but for the engine and labels, with files by content and "auto" by its choice."""
+    tables = study.model_dump(
+        include={"boundaries", "wells", "time", "quantities"}, exclude_none=True
+    )
+    tables["model"] = section.model_dump(exclude={"engine", "crs", "units"}, exclude_none=True) | {
         "dimension": geometry.dimension,
         "source": uniform_source(study, section),
         "element": "rt0" if is_mixed(study, section) else "p1",
@@ -44,7 +46,19 @@ def identity_of(
     if study.conditioning:
         tables["conditioning"] = study.conditioning.model_dump(include={"kriging", "noise_std"})
         tables["conditioning"]["file"] = geology.wells_digest
-    return {f"{name}.{key}": value for name, keys in tables.items() for key, value in keys.items()}
+    flat = {f"{name}.{key}": value for name, keys in tables.items() for key, value in keys.items()}
+    return {key: _by_content(key, value, geometry) for key, value in flat.items()}
+
+
+def _by_content(key: str, value: Any, geometry: Geometry) -> Any:
+    """With each map as its digest, and a uniform porosity or thickness as a plain number."""
+    if not isinstance(value, dict):
+        return value
+    if "map" in value and key in geometry.maps:
+        return {"map": geometry.maps[key].digest}
+    if key.endswith((".porosity", ".thickness")) and value.keys() == {"value"}:
+        return value["value"]
+    return {name: _by_content(f"{key}.{name}", each, geometry) for name, each in value.items()}
 
 
 def _digest(geometry: Geometry) -> str:

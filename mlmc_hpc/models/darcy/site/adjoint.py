@@ -71,7 +71,10 @@ class Adjoint:
             by_rise, by_speed = self._by_state.get(stage.time, (0, 0))
             dual = history.solve(stage.span, by_last + by_rise + by_speed / stage.span)
             by_start = (masses * dual - by_speed) / stage.span
-            by_last, by_before = by_before + (1 + stage.momentum) * by_start, -stage.momentum * by_start
+            by_last, by_before = (
+                by_before + (1 + stage.momentum) * by_start,
+                -stage.momentum * by_start,
+            )
             by_mass -= dual * speed[:, None]
             by_place = self._by_place(dual)
             self._through_matrices(history.by_number(rise), by_place)
@@ -96,7 +99,10 @@ class Adjoint:
         self._by.rates[held] += np.einsum("w,wp,wpbk->wbk", factors[held], shares, slopes[cells])
 
     def _through_storage(self, speed: np.ndarray, slopes: np.ndarray, by_speed: np.ndarray) -> None:
-        numbers, weighted = self._elements.numbers, self._elements.shares[:, None, None, None] * slopes
+        numbers, weighted = (
+            self._elements.numbers,
+            self._elements.shares[:, None, None, None] * slopes,
+        )
         self._by.storage -= np.einsum("cpb,cpbk->cbk", speed[numbers], weighted)
         np.subtract.at(by_speed, numbers, self._aquifer.storage[:, None, :, None] * weighted)
 

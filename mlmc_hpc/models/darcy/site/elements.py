@@ -92,7 +92,7 @@ class Elements:
         return scipy.sparse.csr_array(entries, (len(self.part), len(self)))
 
     def fixed_heads(self) -> Affine:
-        """By number from the first fixed value on. Where conditions meet, a vertex has their mean."""
+        """In the order of their numbers. Where conditions meet, a vertex has their mean."""
         part, count = self.part, np.zeros(self.values - self.keys.size)
 
         def terms() -> Iterator[Placed]:

@@ -52,7 +52,12 @@ class History:
                 rises, speeds = self.by_number(rise), self.by_number(speed)
                 heads = self.steady + rises
                 yield Flow(
-                    aquifer, heads, stage.factors, stage.time, -rises, speeds if is_transient else None
+                    aquifer,
+                    heads,
+                    stage.factors,
+                    stage.time,
+                    -rises,
+                    speeds if is_transient else None,
                 )
 
     def masses(self) -> np.ndarray:
@@ -66,7 +71,11 @@ class History:
         return values
 
     def _states(self) -> Iterator[State]:
-        aquifer, masses, sources = self.aquifer, self.masses(), self.aquifer.properties.wells.sources
+        aquifer, masses, sources = (
+            self.aquifer,
+            self.masses(),
+            self.aquifer.properties.wells.sources,
+        )
         last = before = np.zeros((aquifer.batch, masses.shape[1]))
         loaded = np.unique(sources.nonzero()[0])
         shares = sources[loaded].toarray().T

@@ -71,7 +71,9 @@ class Measures:
                 return lambda flow: flow.log_conductivity.repeat(corners, axis=0)
             case CaptureZone():
                 upstream = Upstream(self._properties, quantity, self._comm)
-                return lambda flow: upstream(flow.facet_flows, flow.aquifer.pores).repeat(corners, 0)
+                return lambda flow: upstream(flow.facet_flows, flow.aquifer.pores).repeat(
+                    corners, 0
+                )
             case TravelTime(release):
                 return partial(self._travel_time, quantity, self._tracker(release))
             case Capture(release):

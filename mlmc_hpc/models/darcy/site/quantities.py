@@ -145,6 +145,6 @@ Quantity = (
 
 
 def spread(count: int, dimension: int) -> np.ndarray:
-    """Points that fill the unit box evenly: midpoints along one axis, irrational steps on others."""
+    """Points that fill the unit box evenly: midpoints on one axis, irrational steps on the rest."""
     steps = np.array([1 / count, (np.sqrt(5) - 1) / 2, np.sqrt(2) - 1])[:dimension]
     return np.outer(np.arange(count) + 0.5, steps) % 1

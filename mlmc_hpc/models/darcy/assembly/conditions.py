@@ -1,0 +1,93 @@
+"""From [boundaries] to a site's conditions: on facets, along paths and over areas."""
+
+from typing import Any
+
+import numpy as np
+
+from mlmc_hpc.errors import InputError
+from mlmc_hpc.meshes.part import Part
+from mlmc_hpc.meshes.probes import along_curve, over_box
+from mlmc_hpc.models.darcy.assembly.geology import Geology
+from mlmc_hpc.models.darcy.assembly.parameters import Parameters
+from mlmc_hpc.models.darcy.keys import Keys, Tables
+from mlmc_hpc.models.darcy.site.description import Area, Condition, Curve
+from mlmc_hpc.models.darcy.site_keys import BoundarySection
+from mlmc_hpc.models.random_fields.geometry import Geometry
+
+_UNIT_BOX_HEADS = {"flow_cell": {"west": 1, "east": 0}, "source": {"all": 0}}
+
+
+def site_conditions(
+    study: Tables, model: Keys, geology: Geology, parameters: Parameters
+) -> dict[str, Condition]:
+    """Named boundaries may not overlap, but take precedence over "all"."""
+    geometry = parameters.geometry
+    boundaries = study.boundaries or {
+        name: BoundarySection.model_validate({"head": head})
+        for name, head in _UNIT_BOX_HEADS[model.problem].items()
+    }
+    conditions, taken = {}, np.zeros_like(geometry.hierarchy.outline)
+    for name in sorted(boundaries, key=lambda name: (name == "all", name)):
+        key, section = f"boundaries.{name}", boundaries[name]
+        extent: np.ndarray | Curve | Area
+        if not section.has_place:
+            extent = _facets(key, name, geometry, taken)
+            taken, part = taken | extent, {"facets": extent}
+        elif name == "all" or name in geometry.hierarchy.mesh.boundaries:
+            raise InputError(f"{key}: is the name of a boundary of the domain; choose another")
+        elif section.path:
+            extent, part = _curve(f"{key}.path", section.path, geometry)
+        else:
+            extent = _area(key, section, geometry, geology)
+            part = {"cells": extent.cells}
+        values = {
+            each: parameters(f"{key}.{each}", getattr(section, each), **part)
+            for each in ("head", "conductance", "inflow")
+        }
+        conditions[name] = Condition(extent, **values)
+    return conditions
+
+
+def _facets(key: str, name: str, geometry: Geometry, taken: np.ndarray) -> np.ndarray:
+    facets = geometry.facets(key, [name])
+    if name != "all" and (facets & taken).any():
+        raise InputError(f"{key}: overlaps another boundary with a condition; remove one of them")
+    return facets & ~taken
+
+
+def _curve(key: str, path: list[list[float]], geometry: Geometry) -> tuple[Curve, dict[str, Any]]:
+    """With the points of its part in the domain, which is all that a map has to cover."""
+    if geometry.dimension == 1:
+        raise InputError(f"{key}: does not apply in one dimension; remove it")
+    points = np.array(path, float)
+    points = points[np.append(True, np.diff(points, axis=0).any(axis=1))]
+    part = Part(geometry.hierarchy, 0)
+    if len(points) < 2 or not (probe := along_curve(part, points)).weights.sum():
+        raise InputError(f"{key}: has no length inside the domain, which {geometry.span}")
+    inside = (probe.positions[:, None] @ part.corners[probe.cells])[:, 0]
+    needed = np.tile(inside[0], (len(points), 1))
+    needed[:, :2] = points
+    is_whole = geometry.contains(needed).all()
+    if is_whole:
+        return Curve(points), {"points": needed}
+    return Curve(points), {"cells": np.isin(np.arange(len(part)), probe.cells)}
+
+
+def _area(key: str, section: BoundarySection, geometry: Geometry, geology: Geology) -> Area:
+    hierarchy = geometry.hierarchy
+    if section.box:
+        box = geometry.box(key, *section.box)
+        if not over_box(Part(hierarchy, 0), *box).weights.sum():
+            raise InputError(f"{key}: lies outside the domain, which {geometry.span}")
+        return Area(box)
+    known = (
+        {"all": np.ones(hierarchy.size(0), bool)}
+        | {name: hierarchy.region(name) for name in hierarchy.mesh.regions}
+        | {name.removeprefix("zones."): extent for name, extent in geology.extents.items()}
+    )
+    if section.region not in known:
+        raise InputError(
+            f"{key}.region: there is no zone or region {section.region!r:.80}; use one of "
+            f"{', '.join(map(repr, known))}"
+        )
+    return Area(known[section.region])
