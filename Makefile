@@ -1,12 +1,14 @@
 PYTHON ?= python3
 PYTHONS ?= $(PYTHON)
 PREFIX ?= $(HOME)/.cache/mlmc-hpc/firedrake
+MODFLOW_VERSION := 6.8.1
+override MODFLOW := $(HOME)/.cache/mlmc-hpc/modflow-$(MODFLOW_VERSION)
 
 VENV := .venv/.installed
 IN_VENV := PATH="$(CURDIR)/.venv/bin:$$PATH"
 IN_STACK := . "$(PREFIX)/env.sh" &&
 
-.PHONY: demo test test-long test-slurm test-package lint
+.PHONY: demo test test-long test-slurm test-package modflow test-modflow lint
 .PHONY: firedrake-stack firedrake test-firedrake container-image test-container
 
 demo: $(VENV)
@@ -17,7 +19,7 @@ test: $(VENV)
 	$(IN_VENV) pytest -n 2
 
 test-long: $(VENV)
-	$(IN_VENV) pytest -n 2 -m 'long and not firedrake'
+	$(IN_VENV) pytest -n 2 -m 'long and not firedrake and not modflow'
 
 # As root on Debian: installs SLURM if it is missing, and starts a private one on loopback.
 test-slurm: $(VENV)
@@ -27,6 +29,15 @@ test-slurm: $(VENV)
 # Installs into new environments, one for each of PYTHONS="python3.11 python3.12 python3.13".
 test-package:
 	tests/package/check.sh $(PYTHONS)
+
+# With micromamba: conda-forge's mf6, unless an earlier call left one that runs.
+modflow:
+	"$(MODFLOW)/bin/mf6" --version 2>/dev/null || { rm -rf "$(MODFLOW)" && \
+		"$${MAMBA_EXE:-micromamba}" create --quiet --yes --prefix "$(MODFLOW)" \
+			--override-channels --channel conda-forge modflow6=$(MODFLOW_VERSION); }
+
+test-modflow: $(VENV) modflow
+	PATH="$(CURDIR)/.venv/bin:$(MODFLOW)/bin:$$PATH" pytest -m modflow
 
 lint: $(VENV)
 	$(IN_VENV) ruff check .

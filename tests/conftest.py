@@ -41,11 +41,18 @@ def aristoff_bangerth():
     return public_data("aristoff_bangerth", "that benchmark's z_hat.txt and testing/")
 
 
+@pytest.fixture
+def freyberg():
+    """The folder examples/data/mf6-freyberg of FloPy's repository."""
+    return public_data("freyberg", "FloPy's mf6-freyberg")
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item):
     """A test that needs more than the basic install is selected by its marker, never skipped."""
     report = yield
-    reads_data = item.get_closest_marker("boreholes") or "aristoff_bangerth" in item.fixturenames
+    data = {"aristoff_bangerth", "freyberg"}.intersection(item.fixturenames)
+    reads_data = item.get_closest_marker("boreholes") or data
     if report.skipped and not reads_data:
         report.outcome, report.longrepr = "failed", f"a skip is a failure: {report.longrepr}"
     return report

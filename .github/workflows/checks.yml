@@ -21,12 +21,17 @@ jobs:
         include:
           - { python: "3.11", target: lint }
           - { python: "3.11", target: test-long }
+          - { python: "3.11", target: test-modflow }
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
           python-version: ${{ matrix.python }}
           cache: pip
+      - if: matrix.target == 'test-modflow'
+        uses: mamba-org/setup-micromamba@v2
+        with:
+          init-shell: none
       - name: Allow the user namespace in which a test fills a small disk
         if: matrix.target == 'test-long'
         run: sudo sysctl -w kernel.apparmor_restrict_unprivileged_userns=0

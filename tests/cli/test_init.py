@@ -10,6 +10,7 @@ from mlmc_hpc.study.reader import read_study
 from tests.support import ROOT
 
 NAMES = sorted(path.stem for path in EXAMPLES.glob("*/*.toml"))
+NEEDS = {"beam": pytest.mark.firedrake, "modflow": pytest.mark.modflow}
 
 
 @pytest.fixture(autouse=True)
@@ -19,9 +20,7 @@ def empty_directory(tmp_path, monkeypatch):
     monkeypatch.setattr("os.environ", dict(os.environ))
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.firedrake] * (n == "beam")) for n in NAMES]
-)
+@pytest.mark.parametrize("name", [pytest.param(n, marks=NEEDS.get(n, ())) for n in NAMES])
 def test_an_example_comes_with_all_that_it_needs_and_has_one_copy(tmp_path, name):
     assert main(["init", name]) == 0
     assert build_job(read_study(tmp_path / f"{name}.toml"), tmp_path).model.refinement > 1

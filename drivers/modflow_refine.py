@@ -1,0 +1,1 @@
+../mlmc_hpc/examples/modflow/modflow_refine.py
