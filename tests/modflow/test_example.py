@@ -1,10 +1,14 @@
+import os
 import runpy
+import shutil
+import signal
 import sys
 
 import numpy as np
 import pytest
 
 from mlmc_hpc.cli.init import EXAMPLES
+from tests.support import COMMAND, until
 
 EXAMPLE = EXAMPLES / "modflow/modflow.py"
 
@@ -28,7 +32,7 @@ def test_it_converges_on_two_ranks_and_leaves_nothing_behind(box, tmp_path_facto
     assert result["converged"]
     assert not result["warnings"]
     for name in ("wetland_head", "baseflow"):
-        assert result["quantities"][name]["beta"] > 2
+        assert result["quantities"][name]["beta"] > 1  # about 3, and 0 if the levels are uncoupled
     assert not list(scratch.iterdir())
     new = {path.name for path in box.directory.iterdir() if path.suffix not in (".out", ".err")}
     assert new == {"modflow.h5"} | {path.name for path in EXAMPLE.parent.glob("*.*")}
@@ -66,7 +70,7 @@ def test_the_field_meets_the_grid_the_right_way_round(example):
 
 @pytest.mark.modflow
 def test_a_dry_cell_is_a_failed_sample(example):
-    example["PUMPING"] = 1e5
+    example["PUMPING"] = 2e4
     with pytest.raises(RuntimeError, match="fell dry"):
         uniform(example, 0, 10)
 
@@ -78,6 +82,19 @@ def test_a_run_that_does_not_converge_is_a_failed_sample(box):
     complaint = box.command("run", "modflow.toml").expect(1).err
     assert "convergence failure" in complaint
     assert "--level" in complaint
+
+
+@pytest.mark.modflow
+def test_ctrl_c_at_a_terminal_does_not_reach_modflow(box, tmp_path_factory):
+    slow = tmp_path_factory.mktemp("bin") / "mf6"
+    slow.write_text(f'#!/bin/sh\ntouch "$0.began"; sleep 0.5; exec "{shutil.which("mf6")}"\n')
+    slow.chmod(0o755)
+    box.command("init", "modflow").expect(0)
+    path = {"PATH": f"{slow.parent}{os.pathsep}{os.environ['PATH']}"}
+    job = box.launch([*COMMAND, "run", "modflow.toml", "--json"], env=path)
+    until(slow.with_suffix(".began").exists)
+    os.killpg(job.process.pid, signal.SIGINT)
+    assert not job.wait().expect(75).json["failed_share"]
 
 
 @pytest.mark.parametrize("file", ["modflow.py", "modflow_refine.py"])

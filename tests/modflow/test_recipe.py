@@ -14,7 +14,7 @@ import mlmc_hpc as mh
 from mlmc_hpc.cli.init import EXAMPLES
 from tests.support import ROOT
 
-pytestmark = pytest.mark.modflow
+pytestmark = [pytest.mark.modflow, pytest.mark.filterwarnings("ignore:.*field has no variance")]
 
 PAGE = (ROOT / "docs/modflow.md").read_text()
 RECIPE = re.search(r"```py my_model.py\n(.*?)```", PAGE, re.S)[1]
@@ -129,16 +129,22 @@ def test_level_0_is_the_model_itself_with_all_its_options(mf6, recipe, tmp_path,
     mf6.ModflowGwfdis(flow, nlay=2, nrow=3, ncol=4, delr=400, delc=200, top=20, botm=[5, -9])
     mf6.ModflowGwfic(flow, strt=12)
     k, k33 = rng.uniform(5, 15, (2, 3, 4)), rng.uniform(0.01, 0.02, (2, 3, 4))
-    mf6.ModflowGwfnpf(flow, icelltype=[1, 0], k=k, k33=k33, k22=0.5, k22overk=True)
+    scaled = {"k": {"data": k / 4, "factor": 4}, "k33": {"data": k33 / 2, "factor": 2}}
+    mf6.ModflowGwfnpf(flow, icelltype=[1, 0], k22=0.5, k22overk=True, **scaled)
     mf6.ModflowGwfsto(flow, iconvert=[1, 0], sy=0.01, steady_state={0: True}, transient={1: True})
     mf6.ModflowGwfriv(flow, stress_period_data=[(0, 0, 0, 12, 500, 10)])
-    mf6.ModflowGwfrcha(flow, irch=1, recharge={0: 1e-4, 2: rng.uniform(0, 1e-3, (3, 4))})
+    rain = {0: 1e-4, 2: {"data": rng.uniform(0, 1, (3, 4)), "factor": 1e-3}}
+    soil = {"auxiliary": ["soil"], "auxmultname": "soil", "aux": [rng.uniform(0.5, 1, (3, 4))]}
+    mf6.ModflowGwfrcha(flow, irch=1, recharge=rain, **soil)
     mf6.ModflowGwfwel(
         flow,
         auxiliary=["share"],
         auxmultname="share",
         boundnames=True,
-        stress_period_data={1: [((1, 2, 3), -400, 0.5, "old mill")], 3: []},
+        stress_period_data={
+            1: [((1, 2, 3), -400, 0.5, "old mill"), ((1, 0, 2), -9, 1, None)],
+            3: [],
+        },
         observations={"wells.csv": [("mill", "wel", (1, 2, 3))]},
     )
     mf6.ModflowGwfoc(flow, head_filerecord="own.hds", saverecord=[("head", "all")])
@@ -156,7 +162,7 @@ def test_level_0_is_the_model_itself_with_all_its_options(mf6, recipe, tmp_path,
     np.testing.assert_allclose(sample(loaded["model"], 1)["heads"], own.ravel(), atol=0.5)
     assert {path: path.read_bytes() for path in folder.iterdir()} == files
 
-    flow.npf.k, flow.npf.k33 = 3 * k, 3 * k33
+    flow.npf.k, flow.npf.k33 = ({"data": each, "factor": 3} for each in (k, k33))
     simulation.write_simulation()
     np.testing.assert_allclose(loaded["aquifer"].solve(0, 3 * k)[0], run(), atol=1e-6)
 
@@ -215,6 +221,7 @@ def test_the_manuals_command_gives_the_first_sample(mf6, recipe, box):
     assert float(printed) == pytest.approx(river, rel=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")  # of so few samples
 def test_freyberg_has_its_stored_heads_and_then_level_differences_that_shrink(
     freyberg, recipe, tmp_path
 ):

@@ -55,9 +55,11 @@ def simulate(level, x):
         for name, content in input_files(level).items():
             Path(folder, name).write_bytes(content)
         x["k"].tofile(Path(folder, "k.txt"), "\n")
-        run = subprocess.run("mf6", cwd=folder, capture_output=True, text=True)
+        # In a session of its own, so that Ctrl-C stops the study and fails no sample.
+        run = subprocess.run("mf6", cwd=folder, capture_output=True, start_new_session=True)
         if run.returncode:  # as when it does not converge; an exception is a failed sample
-            raise RuntimeError(f"MODFLOW failed: {run.stdout[-600:]}{run.stderr}")
+            said = (run.stdout + run.stderr).decode(errors="replace")[-300:]
+            raise RuntimeError(f"mf6 ended with the status {run.returncode}: {said}")
         with flopy.utils.HeadFile(Path(folder, "heads"), precision="double") as file:
             heads = file.get_data()[0]
         budget = np.genfromtxt(Path(folder, "budget"), delimiter=",", names=True, deletechars="")
@@ -74,5 +76,5 @@ law = {"covariance": "matern", "nu": 1.5, "mean": np.log(10), "variance": 0.5, "
 # Twice MODFLOW's cells, so that each of their centres is a vertex of the field's grid.
 k = mh.RandomField([0, 0], [2000, 1000], [32, 16], conditioning=table, points=centres, **law)
 model = mh.FunctionModel(
-    simulate, {"k": k}, work=lambda level: 40 + 4**level
+    simulate, {"k": k}, work=lambda level: 20 + 4**level
 )  # mf6's start, its cells

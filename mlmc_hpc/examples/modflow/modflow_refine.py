@@ -88,9 +88,7 @@ class Aquifer:
             for name, content in self._files[level].items():
                 Path(folder, name).write_bytes(content)
             np.asarray(k).tofile(Path(folder, "k.txt"), "\n")
-            run = subprocess.run("mf6", cwd=folder, capture_output=True, text=True)
-            if run.returncode:
-                raise RuntimeError(f"MODFLOW failed: {run.stdout[-600:]}{run.stderr}")
+            _run_mf6(folder)
             with flopy.utils.HeadFile(Path(folder, "heads"), precision="double") as file:
                 heads = file.get_data()
             budget = _net_flows(Path(folder, "budget"))
@@ -137,11 +135,13 @@ def _settings(package, periods):
         if not isinstance(data, MFData) or any(word in name for word in OUTPUT_WORDS):
             continue
         if isinstance(data, MFTransient):
-            values = {period: data.get_data(key=period) for period in range(periods)}
+            values = {
+                period: data.get_data(key=period, apply_mult=True) for period in range(periods)
+            }
             if given := {period: each for period, each in values.items() if each is not None}:
                 settings[name] = given
         elif data.has_data():
-            settings[name] = data.get_data()
+            settings[name] = data.get_data(apply_mult=True)
     return settings
 
 
@@ -185,6 +185,14 @@ def _split_list(entries, n, total):
         shared = [value / n**2 if name == total else value for name, value in named]
         children += [((layer, n * row + i, n * column + j), *shared) for i, j in np.ndindex(n, n)]
     return children
+
+
+def _run_mf6(folder):
+    """In a session of its own, so that Ctrl-C stops the study and fails no sample."""
+    run = subprocess.run("mf6", cwd=folder, capture_output=True, start_new_session=True)
+    if run.returncode:
+        said = (run.stdout + run.stderr).decode(errors="replace").split("ERROR REPORT:")[-1]
+        raise RuntimeError(f"mf6 ended with the status {run.returncode}: {said[-1000:]}")
 
 
 def _net_flows(path):
