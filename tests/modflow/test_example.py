@@ -32,7 +32,8 @@ def test_it_converges_on_two_ranks_and_leaves_nothing_behind(box, tmp_path_facto
     assert result["converged"]
     assert not result["warnings"]
     for name in ("wetland_head", "baseflow"):
-        assert result["quantities"][name]["beta"] > 1  # about 3, and 0 if the levels are uncoupled
+        whole, first, second = (level["variance"][name] for level in result["levels"][:3])
+        assert second < first < whole / 10
     assert not list(scratch.iterdir())
     new = {path.name for path in box.directory.iterdir() if path.suffix not in (".out", ".err")}
     assert new == {"modflow.h5"} | {path.name for path in EXAMPLE.parent.glob("*.*")}
