@@ -18,6 +18,7 @@ _BESIDE = 0.02  # the distance of a gauge from its curve, as a share of the curv
 _MARKS = 512  # along a network, which lead to the segments near a point
 _CANDIDATES = 3
 _CHUNK = 2**15
+_SHORT_WALK = 1000  # points, among whose triangles any search is quick
 
 
 class Interpolant(NamedTuple):
@@ -88,9 +89,15 @@ def _on_triangles(points: np.ndarray, values: np.ndarray) -> Interpolant:
     triangles = Delaunay(points - origin)
     inner = LinearNDInterpolator(triangles, values)
     hull = _Network(points, triangles.convex_hull, values)
+    heights, (width, height) = (points[:, 1].min(), points[:, 1].max()), np.ptp(points, axis=0)
+    strip = width / math.sqrt(len(points))
 
     def at(x: np.ndarray) -> np.ndarray:
-        found = inner(x - origin)
+        order: np.ndarray | slice = slice(None)
+        if len(points) > _SHORT_WALK:  # each search walks on from the last, so go by strips
+            order = np.argsort(x[:, 0] // strip * 2 * height + x[:, 1].clip(*heights))
+        found = np.empty(len(x))
+        found[order] = inner(x[order] - origin)
         outside = np.isnan(found)
         found[outside] = hull(x[outside])
         return found

@@ -8,8 +8,9 @@ from tests.maps.files import CORNER, SIZE, plane, read, rectangle, scatter, writ
 CORNERS = CORNER + SIZE * np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
 
 
-def test_a_plane_is_reproduced_whatever_the_order_of_the_rows(tmp_path):
-    points, x = np.vstack([CORNERS, scatter(50), CORNERS[:1]]), scatter(500, 1)
+@pytest.mark.parametrize("count", [50, 1100])
+def test_a_plane_is_reproduced_whatever_the_order_of_the_rows(tmp_path, count):
+    points, x = np.vstack([CORNERS, scatter(count), CORNERS[:1]]), scatter(500, 1)
     heads = [
         read(rectangle(tmp_path), write_table(tmp_path / "a.csv", each, plane(each)))
         for each in (points, points[::-1])

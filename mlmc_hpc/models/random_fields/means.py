@@ -36,7 +36,8 @@ def mean_of(
             f'with scale = "{given.scale}", gives k ≤ {section.minimum:g} where it is needed, but '
             "k must be above the field's minimum; correct the scale or the map"
         )
-    mean = geometry.spatial(key, given, cells=extent, **options)
+    # A field may be specified again, as for chains, when its file has changed or gone.
+    mean = geometry.maps.get(key) or geometry.spatial(key, given, cells=extent, **options)
     if is_log and not given.scale and mean.lowest > 0:
         doubt = (
             f"{key}: {given.map} is taken as the natural logarithm, but has only positive values, "
