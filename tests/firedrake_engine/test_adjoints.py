@@ -34,6 +34,22 @@ def test_the_remainder_is_of_second_order_on_a_box(box, ranks):
     on_ranks(box, program, ranks)
 
 
+def test_a_real_aquifer_has_the_same_values_in_a_group_and_an_adjoint_there(box):
+    program = """
+    for dimension, is_transient, element in ((2, True, "rt0"), (2, False, "p1"), (3, False, "rt0")):
+        model = aquifer_model(dimension, is_transient, element=element)
+        level, alone = model.build(3 - dimension, COMM_WORLD), model.build(3 - dimension, None)
+        xi = sample_inputs(1, 0, 0, 1, alone.inputs)
+        found = level.evaluate(xi)
+        for name, expected in alone.evaluate(xi).items():
+            np.testing.assert_allclose(found[name], expected, atol=1e-7, err_msg=name)
+        for name in ("brook", "drawdown in"):
+            assert_second_order(level, name, batch=1, k=1)
+        level.close()
+    """
+    on_ranks(box, program, 2)
+
+
 def test_the_remainder_is_of_second_order_on_sites_in_a_group(box):
     program = """
     kriged = kriged_model("field.sampler=spde", "conditioning.noise_std=0.3")

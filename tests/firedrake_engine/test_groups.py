@@ -127,6 +127,41 @@ def test_quasi_monte_carlo_and_whole_fields_in_groups(box, element):
             np.testing.assert_allclose(found[name], expected[name], atol=1e-7)
 
 
+def test_receptors_and_rivers_in_a_group(box):
+    study = f"""
+    field = {{ length = 40, variance = 1 }}
+    wells.w = {{ at = [500120, 4000050], rate = -0.5 }}
+    estimator.samples = [4, 3, 2]
+
+    [model]
+    kind = "darcy"
+    problem = "site"
+    mesh = "{MESHES}/layers2d.msh"
+    porosity = {{ distribution = "uniform", low = 0.1, high = 0.3 }}
+
+    [boundaries]
+    inlet.head = 12
+    outlet.head = 10
+    contact = {{ head = 11.2, conductance = 0.003 }}
+    brook = {{ path = [[500030, 4000000], [500050, 4000100]], head = 11, conductance = 0.002 }}
+
+    [quantities]
+    zone = {{ kind = "capture_zone", well = "w", max_time = 3000 }}
+    caught = {{ kind = "capture", well = "w", at = [[500010, 4000050], [500010, 4000003]] }}
+    time = {{ kind = "travel_time", well = "w", at = [500100, 4000050], max_time = 1e5 }}
+
+    [quantities.curve]
+    kind = "breakthrough"
+    line = [[500010, 4000010], [500010, 4000090]]
+    times = [2000, 9000]
+    well = "w"
+    """
+    box.write("study.toml", study)
+    grouped = box.run("parallel.ranks_per_sample=[2, 3]", ranks=3).json
+    assert 0.1 < grouped["quantities"]["curve"]["mean"][1] < 0.9
+    assert_same_answer(grouped, box.run(output="alone.h5").json, 1e-6)
+
+
 def test_ranks_without_cells_and_a_captured_particle_in_a_group(box):
     study = """
     field.length = 1

@@ -54,17 +54,18 @@ def test_the_remainder_is_of_second_order_in_a_real_aquifer(dimension, element, 
         assert_second_order(level, name)
 
 
-@pytest.mark.parametrize("is_transient", [False, True])
+@pytest.mark.parametrize("is_transient", [False, pytest.param(True, marks=pytest.mark.long)])
 def test_multigrid_takes_a_real_aquifer_as_the_direct_solver_does(monkeypatch, is_transient):
     model = aquifer_model(2, is_transient)
-    direct = model.build(3, None)
+    direct = model.build(2, None)
     xi = sample_inputs(1, 0, 0, 2, direct.inputs)
     monkeypatch.setitem(solvers.SMALLEST_MULTIGRID, 2, 0)
     monkeypatch.setitem(solvers.LARGEST_DIRECT, 2, 100)
-    assert model.solver(3, 1, "") == "embedded: cg + multigrid"
-    level = model.build(3, None)
+    assert model.solver(2, 1, "") == "embedded: cg + multigrid"
+    level = model.build(2, None)
+    found = level.evaluate(xi)
     for name, expected in direct.evaluate(xi).items():
-        np.testing.assert_allclose(level.evaluate(xi)[name], expected, atol=1e-7, err_msg=name)
+        np.testing.assert_allclose(found[name], expected, atol=1e-7, err_msg=name)
     assert_second_order(level, "brook", batch=1, k=1)
 
 

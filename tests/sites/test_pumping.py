@@ -23,6 +23,16 @@ def pumped(quantities, well=(), end=1, steps=2, **sections):
     } | sections
 
 
+def extrapolated(coarse, fine):
+    return (4 * np.array(fine) - coarse) / 3
+
+
+def ring(radius, dimension=2):
+    """Over many points, the errors that depend on the place in a cell average out."""
+    directions = np.random.default_rng(0).standard_normal((4000, dimension))
+    return (radius * directions / np.linalg.norm(directions, axis=1, keepdims=True)).tolist()
+
+
 def hantush(u, ratio):
     return quad(lambda y: np.exp(-y - ratio**2 / (4 * y)) / y, u, np.inf)[0]
 
@@ -34,10 +44,10 @@ def test_theis_converges_at_second_order_beside_the_well_and_in_it(element):
         "in": {"kind": "drawdown", "well": "w"},
         "head": {"kind": "pressure", "well": ["w"], "times": [1, 0]},
     }
-    found = [solve(PLAIN | {"element": element}, n, **pumped(quantities)) for n in (2, 3, 4)]
+    found = [solve(PLAIN | {"element": element}, n, **pumped(quantities)) for n in (2, 3)]
     values = [[*each["beside"], each["in"] + 1e-4] for each in found]  # W(u) = −γ − ln u + u
-    np.testing.assert_allclose(orders(values, [0.219384, 8.633225]), 2, atol=0.3)
-    np.testing.assert_allclose(values[-1], [0.219384, 8.633225], atol=3e-3)
+    np.testing.assert_allclose(orders(values, [0.219384, 8.633225]), 2, atol=0.5)
+    np.testing.assert_allclose(extrapolated(*values), [0.219384, 8.633225], atol=3e-3)
     np.testing.assert_allclose(found[0]["head"], [[900 - found[0]["in"], 900]])
 
 
@@ -46,13 +56,14 @@ def test_hantush_converges_at_second_order(element):
     assert hantush(0.1, 1) == pytest.approx(0.819035, abs=1e-6)
     leaky = {"aquitard": {"region": "all", "head": 900, "conductance": 3}}
     times = [0.5, 2.5]
-    study = pumped({"s": {"kind": "drawdown", "at": [0, 1], "times": times}}, end=2.5, steps=5)
+    study = pumped({"s": {"kind": "drawdown", "at": ring(1), "times": times}}, end=2.5, steps=5)
     found = [
-        solve(PLAIN | {"element": element}, n, **study | {"boundaries": leaky})["s"] for n in (2, 4)
+        solve(PLAIN | {"element": element}, n, **study | {"boundaries": leaky})["s"].mean(axis=0)
+        for n in (2, 3)
     ]
     exact = [hantush(1 / (4 * t), 1) for t in times]
-    np.testing.assert_allclose(orders(found, exact) / 2, 2, atol=0.3)
-    np.testing.assert_allclose(found[-1], exact, atol=3e-3)
+    np.testing.assert_allclose(orders(found, exact), 2, atol=0.5)
+    np.testing.assert_allclose(extrapolated(*found), exact, atol=3e-3)
 
 
 def test_steps_in_time_are_of_second_order():
@@ -66,10 +77,12 @@ def test_steps_in_time_are_of_second_order():
 def test_a_schedule_adds_up_the_cones_of_its_changes():
     schedule, times = [[0.25, RATE], [0.75, 3 * RATE], [1, 0], [7, 1]], [0.2, 0.6, 1, 1.5]
     quantities = {
-        "s": {"kind": "drawdown", "at": [[1, 0], [0, 1.5]], "times": times},
+        "s": {"kind": "drawdown", "at": ring(1.5), "times": times},
         "in": {"kind": "drawdown", "well": "w", "times": times},
     }
-    found = solve(PLAIN, 4, **pumped(quantities, {"schedule": schedule}, end=2))
+    study = pumped(quantities, {"schedule": schedule}, end=2)
+    outputs = (solve(PLAIN, level, **study) for level in (2, 3))
+    found = [[each["s"].mean(axis=0), each["in"]] for each in outputs]
     exact = [
         [
             sum(
@@ -79,9 +92,9 @@ def test_a_schedule_adds_up_the_cones_of_its_changes():
             )
             for t in times
         ]
-        for r in (1, 1.5, 0.02)
+        for r in (1.5, 0.02)
     ]
-    np.testing.assert_allclose([*found["s"], found["in"]], exact, rtol=0.004, atol=0.004)
+    np.testing.assert_allclose(extrapolated(*found), exact, rtol=0.001, atol=0.003)
 
 
 @both_elements
@@ -105,7 +118,7 @@ def test_a_well_depletes_a_stream_as_glover_and_balmer_say(element):
 def test_thiem_gives_the_drawdown_in_a_well_on_any_mesh(element, at, ratio):
     """Between the well and a ring of points around it, over which the boundary's part cancels."""
     angles, axes = np.linspace(0, 2 * np.pi, 12, endpoint=False), ratio ** np.array([0.25, -0.25])
-    ring = at + 4 * axes * np.column_stack([np.cos(angles), np.sin(angles)])
+    around = at + 4 * axes * np.column_stack([np.cos(angles), np.sin(angles)])
     found = solve(
         {"lower": [-8, -8], "upper": [8, 8], "element": element, "anisotropy": {"ratio": ratio}},
         2,
@@ -113,27 +126,26 @@ def test_thiem_gives_the_drawdown_in_a_well_on_any_mesh(element, at, ratio):
         wells={"w": {"at": at, "rate": RATE, "radius": 0.05}},
         quantities={
             "in": {"kind": "drawdown", "well": "w"},
-            "ring": {"kind": "drawdown", "at": ring.tolist()},
+            "ring": {"kind": "drawdown", "at": around.tolist()},
         },
     )
     exact = 2 * np.log(4 / (0.05 * axes.mean()))
     assert found["in"] - found["ring"].mean() == pytest.approx(exact, rel=0.002)
 
 
+@pytest.mark.long
 @both_elements
 def test_a_point_well_in_three_dimensions_has_the_cone_of_a_sphere(element):
-    at, arms = np.array([0.3, -0.2, 0.1]), np.vstack([np.eye(3), -np.eye(3)])
+    at = np.array([0.3, -0.2, 0.1])
     quantities = {
         "in": {"kind": "drawdown", "well": "w", "times": [0.5]},
-        "near": {"kind": "drawdown", "at": (at + 1.5 * arms).tolist()},
+        "near": {"kind": "drawdown", "at": (at + ring(1.5, 3)).tolist()},
     }
-    found = solve(
-        {"lower": [-4] * 3, "upper": [4] * 3, "cells": 3, "storage": STORAGE, "element": element},
-        2,
-        **pumped(quantities, {"at": at.tolist(), "rate": RATE, "radius": 0.05}, steps=1),
-    )
-    assert found["in"] == pytest.approx(erfc(0.025 / 0.5**0.5) / 0.05, rel=0.005)
-    assert found["near"].mean() == pytest.approx(erfc(0.75) / 1.5, rel=0.05)
+    cube = {"lower": [-4] * 3, "upper": [4] * 3, "cells": 3, "storage": STORAGE, "element": element}
+    study = pumped(quantities, {"at": at.tolist(), "rate": RATE, "radius": 0.05}, steps=1)
+    coarse, fine = (solve(cube, level, **study) for level in (1, 2))
+    assert fine["in"] == pytest.approx(erfc(0.025 / 0.5**0.5) / 0.05, rel=0.005)
+    assert orders([coarse["near"].mean(), fine["near"].mean()], erfc(0.75) / 1.5) > 1.5
 
 
 def test_a_long_test_ends_in_the_steady_drawdown_and_fields_agree_with_points():

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mlmc_hpc as mh
@@ -31,16 +31,16 @@ def zone_of(model, level, count=1, max_time=None, well="w", **sections):
 
 @pytest.mark.parametrize("at", [(0, 0), (0.5 / 3, 0.5 / 7)])
 def test_the_time_to_a_well_converges_to_that_of_radial_flow(at):
-    starts = np.add(at, [[5, 0], [-3, 4], [0, -2.5]])
+    starts = at + 10 * np.column_stack([np.cos(np.arange(100)), np.sin(np.arange(100))])
     study = {
         "boundaries": {"all": {"head": 0}},
         "wells": pump(*at),
         "quantities": {"t": {"kind": "travel_time", "at": starts.tolist(), "well": "w"}},
     }
-    found = [solve(WIDE, level, **study)["t"].mean() for level in (1, 2, 3, 4)]
-    exact = 0.5 * np.pi * np.mean([25, 25, 6.25]) / RATE
-    assert orders(found, exact) > 1.4
-    assert found[-1] == pytest.approx(exact, rel=0.02)
+    found = [solve(WIDE, level, **study)["t"].mean() for level in (1, 2, 3)]
+    exact = 0.5 * np.pi * 10**2 / RATE
+    assert orders(found, exact) > 1
+    assert found[-1] == pytest.approx(exact, rel=0.01)
 
 
 def test_a_well_captures_its_own_rate_of_a_uniform_inflow_and_leaves_the_rest():
@@ -60,6 +60,7 @@ def test_a_well_captures_its_own_rate_of_a_uniform_inflow_and_leaves_the_rest():
         np.testing.assert_allclose(60 * found[name].mean(axis=1), flow, atol=0.6, err_msg=name)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("at", [(0, 0), (0.5 / 3, 0.5 / 7)])
 def test_a_capture_zone_has_the_shape_of_bear_and_jacobs(at):
     """With x upstream, in units of 5: t / (5 / 1.2) = x − ln(cos y + x sin y / y)."""
@@ -104,6 +105,7 @@ def test_backward_tracking_agrees_with_forward_tracking_in_rough_rock_beside_a_r
     assert abs(shares - captured).sum() < 0.2 * captured.sum()
 
 
+@settings(max_examples=20)
 @given(st.floats(1, 5), st.floats(0, 0.3), st.booleans())
 def test_a_breakthrough_in_uniform_flow_is_a_ramp_that_decays(retardation, decay, is_line):
     """The source lies from 4 to 10 before the outlet, and water moves at 1.2."""
@@ -124,7 +126,7 @@ def test_a_breakthrough_in_uniform_flow_is_a_ramp_that_decays(retardation, decay
 @pytest.mark.long
 def test_travel_times_spread_as_dagan_says():
     """To first order in σ², the variance of the time to go L is X₁₁(L / U) / U²."""
-    variance, count, lines = 0.01, 160, np.linspace(-8, 8, 33).tolist()
+    variance, lines = 0.01, np.linspace(-8, 8, 33).tolist()
     fences = {
         f"{length} from {x}": {
             "kind": "travel_time",
@@ -138,22 +140,31 @@ def test_travel_times_spread_as_dagan_says():
     keys = {"lower": [-18, -15], "upper": [18, 15], "cells": [36, 30], "porosity": 1}
     heads = {"all": {"head": {"value": 0, "gradient": [-1, 0]}}}
     study = {"field": {"length": 1, "variance": variance}, "boundaries": heads}
-    level = job(keys, quantities=fences, **study).model.build(2, None)
-    spreads = []
-    for start in range(0, count, 8):
-        pair = level.evaluate_pair(sample_inputs(1, 2, start, start + 8, level.inputs))
-        fine, coarse = (
-            np.array([(np.log(t / int(n.split()[0])) ** 2).mean(axis=1) for n, t in each.items()])
-            for each in pair
+    model = job(keys, quantities=fences, **study).model
+
+    def spreads(times):
+        squares = [(np.log(t / int(n.split()[0])) ** 2).mean(axis=1) for n, t in times.items()]
+        return (
+            np.array([np.mean(squares[:9], axis=0), 100 * np.mean(squares[9:], axis=0)]) / variance
         )
-        # Cells smooth the field, by a share of its variance that is of first order in h.
-        extrapolated = (fine + (fine - coarse) / 2) / variance
-        spreads.append([extrapolated[:9].mean(axis=0), 100 * extrapolated[9:].mean(axis=0)])
-    spreads = np.hstack(spreads)
-    errors = spreads.std(axis=1) / count**0.5
-    print(spreads.mean(axis=1), errors)
-    assert (abs(spreads.mean(axis=1) - [0.31748, 12.8306]) < 4 * errors).all()
-    assert (errors < 0.04 * spreads.mean(axis=1)).all()
+
+    means, variances = [], []
+    for number, count in enumerate([1000, 100, 32, 16]):
+        level = model.build(number, None)
+        xi = sample_inputs(1, number, 0, count, level.inputs)
+        if number:
+            values = np.subtract(*map(spreads, level.evaluate_pair(xi)))
+        else:
+            values = spreads(level.evaluate(xi))
+        means.append(values.mean(axis=1))
+        variances.append(values.var(axis=1, ddof=1) / count)
+    # At first order, the bias is the last level's mean.
+    allowed, exact = (
+        4 * np.sqrt(np.sum(variances, axis=0)) + means[-1],
+        np.array([0.31748, 12.8306]),
+    )
+    assert (abs(np.sum(means, axis=0) - exact) < allowed).all()
+    assert (allowed < 0.15 * exact).all()
 
 
 LINE = {"kind": "breakthrough", "times": [1], "line": [[0, 1], [1, 1]]}

@@ -152,7 +152,8 @@ def test_a_file_that_is_no_study_is_named(tmp_path, content, message):
         pytest.param(
             path,
             id=path.name,
-            marks=[pytest.mark.firedrake] * ("Firedrake environment" in path.read_text()),
+            marks=[pytest.mark.firedrake] * ("Firedrake environment" in path.read_text())
+            + [pytest.mark.modflow] * (path.stem == "modflow"),
         )
         for path in sorted((ROOT / "drivers").glob("*.toml"))
         if not path.name.startswith("huidong")  # their wells are not shipped

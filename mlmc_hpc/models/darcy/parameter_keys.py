@@ -10,8 +10,8 @@ from mlmc_hpc.models.random_fields.geometry_keys import (
     MapSection,
     Number,
     SpatialKey,
-    _as_spatial,
-    _form,
+    as_spatial,
+    form_of,
 )
 from mlmc_hpc.models.random_fields.keys import Size
 from mlmc_hpc.sections import Section
@@ -76,7 +76,7 @@ def _is_uncertain(value: Any) -> bool:
 
 
 def _checked(value: Any) -> Any:
-    return value if _is_uncertain(value) else _as_spatial(MapSection).func(value)  # type: ignore[call-arg]
+    return value if _is_uncertain(value) else as_spatial(value)
 
 
 ParameterSection = LinearSection | MapSection | DistributionSection
@@ -84,6 +84,6 @@ ParameterKey = Annotated[
     Annotated[LinearSection, Tag("linear")]
     | Annotated[MapSection, Tag("map")]
     | Annotated[DistributionSection, Tag("uncertain")],
-    Discriminator(lambda value: "uncertain" if _is_uncertain(value) else _form(value)),
+    Discriminator(lambda value: "uncertain" if _is_uncertain(value) else form_of(value)),
     BeforeValidator(_checked),
 ]

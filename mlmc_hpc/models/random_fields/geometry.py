@@ -256,9 +256,3 @@ class Geometry:
                 known = ", ".join(map(repr, [*hierarchy.mesh.boundaries, "all"]))
                 raise InputError(f"{key}: the domain has no boundary {name!r}; use one of {known}")
         return np.any(masks, axis=0)
-
-    def outer_facets(self, key: str, names: Sequence[str]) -> np.ndarray:
-        facets = self.facets(key, names)
-        if (facets & ~self.hierarchy.outline).any():
-            raise InputError(f"{key}: runs through the inside of the mesh; name an outer boundary")
-        return facets

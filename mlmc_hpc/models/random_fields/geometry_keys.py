@@ -74,32 +74,29 @@ class MeanMapSection(MapSection):
     scale: Literal["raw", "ln", "log10"] | None = None
 
 
-def _form(value: Any) -> str:
+def form_of(value: Any) -> str:
     is_map = isinstance(value, MapSection) or (isinstance(value, dict) and "map" in value)
     return "map" if is_map else "linear"
 
 
-def _as_spatial(maps: type[MapSection]) -> BeforeValidator:
-    def check(value: Any) -> Any:
-        if type(value) in (int, float):
-            return {"value": value}
-        if isinstance(value, LinearSection | maps):
-            return value
-        if not isinstance(value, dict):
-            raise ValueError(
-                f"is {value!r:.80}; give a number, or {{ value = 1, gradient = [0, 0.1] }}, "
-                'or { map = "file.tif" }'
-            )
-        known = [*(maps if "map" in value else LinearSection).model_fields]
-        for name in (name for name in value if name not in known):
-            remedy = suggestion(str(name), {*known, "map"})
-            if name in maps.model_fields:
-                remedy = 'it applies only to a map, so add map = "file.tif", or remove it'
-            problem = remedy or f"remove it, or use one of: {', '.join(known)}"
-            raise _at_key((_form(value), str(name)[:200]), f"unknown key; {problem}")
+def as_spatial(value: Any, maps: type[MapSection] = MapSection) -> Any:
+    if type(value) in (int, float):
+        return {"value": value}
+    if isinstance(value, LinearSection | maps):
         return value
-
-    return BeforeValidator(check)
+    if not isinstance(value, dict):
+        raise ValueError(
+            f"is {value!r:.80}; give a number, or {{ value = 1, gradient = [0, 0.1] }}, "
+            'or { map = "file.tif" }'
+        )
+    known = [*(maps if "map" in value else LinearSection).model_fields]
+    for name in (name for name in value if name not in known):
+        remedy = suggestion(str(name), {*known, "map"})
+        if name in maps.model_fields:
+            remedy = 'it applies only to a map, so add map = "file.tif", or remove it'
+        problem = remedy or f"remove it, or use one of: {', '.join(known)}"
+        raise _at_key((form_of(value), str(name)[:200]), f"unknown key; {problem}")
+    return value
 
 
 def _at_key(location: tuple[str, ...], problem: str) -> ValidationError:
@@ -112,12 +109,14 @@ def _at_key(location: tuple[str, ...], problem: str) -> ValidationError:
 
 _Linear = Annotated[LinearSection, Tag("linear")]
 SpatialKey = Annotated[
-    _Linear | Annotated[MapSection, Tag("map")], Discriminator(_form), _as_spatial(MapSection)
+    _Linear | Annotated[MapSection, Tag("map")],
+    Discriminator(form_of),
+    BeforeValidator(lambda value: as_spatial(value)),
 ]
 MeanKey = Annotated[
     _Linear | Annotated[MeanMapSection, Tag("map")],
-    Discriminator(_form),
-    _as_spatial(MeanMapSection),
+    Discriminator(form_of),
+    BeforeValidator(lambda value: as_spatial(value, MeanMapSection)),
 ]
 
 

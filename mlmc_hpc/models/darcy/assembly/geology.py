@@ -62,6 +62,7 @@ class Geology:
                 fitted=fitted,
                 nested=nested,
                 stated=stated.get(key, ()),
+                extent=self.extents.get(key),
             )
             for (key, section), own in zip(sections.items(), data, strict=True)
         ]
