@@ -27,10 +27,20 @@ def extrapolated(coarse, fine):
     return (4 * np.array(fine) - coarse) / 3
 
 
-def ring(radius, dimension=2):
-    """Over many points, the errors that depend on the place in a cell average out."""
-    directions = np.random.default_rng(0).standard_normal((4000, dimension))
-    return (radius * directions / np.linalg.norm(directions, axis=1, keepdims=True)).tolist()
+def around(dimension=2):
+    """Distances from 1.5 to 3, and a point at each."""
+    directions, radii = (
+        np.random.default_rng(0).normal(size=(200, dimension)),
+        np.linspace(1.5, 3, 200),
+    )
+    return radii, directions * (radii / np.linalg.norm(directions, axis=1))[:, None]
+
+
+def assert_second_order(found, exact):
+    """In the root mean square, since at one point the errors in space and time may cancel."""
+    errors = [np.sqrt(np.mean((each - exact) ** 2)) for each in found]
+    assert 1.7 < orders(errors, 0) < 2.5
+    assert errors[-1] < 0.05 * np.sqrt(np.mean(np.square(exact)))
 
 
 def hantush(u, ratio):
@@ -55,15 +65,11 @@ def test_theis_converges_at_second_order_beside_the_well_and_in_it(element):
 def test_hantush_converges_at_second_order(element):
     assert hantush(0.1, 1) == pytest.approx(0.819035, abs=1e-6)
     leaky = {"aquitard": {"region": "all", "head": 900, "conductance": 3}}
-    times = [0.5, 2.5]
-    study = pumped({"s": {"kind": "drawdown", "at": ring(1), "times": times}}, end=2.5, steps=5)
-    found = [
-        solve(PLAIN | {"element": element}, n, **study | {"boundaries": leaky})["s"].mean(axis=0)
-        for n in (2, 3)
-    ]
-    exact = [hantush(1 / (4 * t), 1) for t in times]
-    np.testing.assert_allclose(orders(found, exact), 2, atol=0.5)
-    np.testing.assert_allclose(extrapolated(*found), exact, atol=3e-3)
+    times, (radii, points) = [0.5, 2.5], around()
+    quantities = {"s": {"kind": "drawdown", "at": points.tolist(), "times": times}}
+    study = pumped(quantities, end=2.5, steps=5, boundaries=leaky)
+    found = [solve(PLAIN | {"element": element}, level, **study)["s"] for level in (1, 2, 3)]
+    assert_second_order(found, [[hantush(r**2 / (4 * t), r) for t in times] for r in radii])
 
 
 def test_steps_in_time_are_of_second_order():
@@ -76,25 +82,20 @@ def test_steps_in_time_are_of_second_order():
 
 def test_a_schedule_adds_up_the_cones_of_its_changes():
     schedule, times = [[0.25, RATE], [0.75, 3 * RATE], [1, 0], [7, 1]], [0.2, 0.6, 1, 1.5]
+    radii, points = around()
     quantities = {
-        "s": {"kind": "drawdown", "at": ring(1.5), "times": times},
+        "s": {"kind": "drawdown", "at": points.tolist(), "times": times},
         "in": {"kind": "drawdown", "well": "w", "times": times},
     }
     study = pumped(quantities, {"schedule": schedule}, end=2)
-    outputs = (solve(PLAIN, level, **study) for level in (2, 3))
-    found = [[each["s"].mean(axis=0), each["in"]] for each in outputs]
-    exact = [
-        [
-            sum(
-                q * exp1(r**2 / (4 * (t - at)))
-                for at, q in ((0.25, 1), (0.75, 2), (1, -3))
-                if t > at
-            )
-            for t in times
-        ]
-        for r in (1.5, 0.02)
-    ]
-    np.testing.assert_allclose(extrapolated(*found), exact, rtol=0.001, atol=0.003)
+    found = [solve(PLAIN, level, **study) for level in (1, 2, 3)]
+
+    def exact(r):
+        changes = (0.25, 1), (0.75, 2), (1, -3)
+        return [sum(q * exp1(r**2 / 4 / (t - at)) for at, q in changes if t > at) for t in times]
+
+    assert_second_order([each["s"] for each in found], [*map(exact, radii)])
+    assert_second_order([each["in"] for each in found], exact(0.02))
 
 
 @both_elements
@@ -118,7 +119,7 @@ def test_a_well_depletes_a_stream_as_glover_and_balmer_say(element):
 def test_thiem_gives_the_drawdown_in_a_well_on_any_mesh(element, at, ratio):
     """Between the well and a ring of points around it, over which the boundary's part cancels."""
     angles, axes = np.linspace(0, 2 * np.pi, 12, endpoint=False), ratio ** np.array([0.25, -0.25])
-    around = at + 4 * axes * np.column_stack([np.cos(angles), np.sin(angles)])
+    ring = at + 4 * axes * np.column_stack([np.cos(angles), np.sin(angles)])
     found = solve(
         {"lower": [-8, -8], "upper": [8, 8], "element": element, "anisotropy": {"ratio": ratio}},
         2,
@@ -126,7 +127,7 @@ def test_thiem_gives_the_drawdown_in_a_well_on_any_mesh(element, at, ratio):
         wells={"w": {"at": at, "rate": RATE, "radius": 0.05}},
         quantities={
             "in": {"kind": "drawdown", "well": "w"},
-            "ring": {"kind": "drawdown", "at": around.tolist()},
+            "ring": {"kind": "drawdown", "at": ring.tolist()},
         },
     )
     exact = 2 * np.log(4 / (0.05 * axes.mean()))
@@ -136,16 +137,17 @@ def test_thiem_gives_the_drawdown_in_a_well_on_any_mesh(element, at, ratio):
 @pytest.mark.long
 @both_elements
 def test_a_point_well_in_three_dimensions_has_the_cone_of_a_sphere(element):
-    at = np.array([0.3, -0.2, 0.1])
+    at, (radii, points) = np.array([0.3, -0.2, 0.1]), around(3)
     quantities = {
         "in": {"kind": "drawdown", "well": "w", "times": [0.5]},
-        "near": {"kind": "drawdown", "at": (at + ring(1.5, 3)).tolist()},
+        "near": {"kind": "drawdown", "at": (at + points).tolist()},
     }
     cube = {"lower": [-4] * 3, "upper": [4] * 3, "cells": 3, "storage": STORAGE, "element": element}
     study = pumped(quantities, {"at": at.tolist(), "rate": RATE, "radius": 0.05}, steps=1)
     coarse, fine = (solve(cube, level, **study) for level in (1, 2))
     assert fine["in"] == pytest.approx(erfc(0.025 / 0.5**0.5) / 0.05, rel=0.005)
-    assert orders([coarse["near"].mean(), fine["near"].mean()], erfc(0.75) / 1.5) > 1.5
+    exact = erfc(radii / 2) / radii
+    assert orders([np.linalg.norm(each["near"] - exact) for each in (coarse, fine)], 0) > 1.5
 
 
 def test_a_long_test_ends_in_the_steady_drawdown_and_fields_agree_with_points():
