@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from mlmc_hpc.api.estimate import estimate
-    from mlmc_hpc.api.evaluate import evaluate
+    from mlmc_hpc.api.evaluate import evaluate, realisation
     from mlmc_hpc.api.study import Study
     from mlmc_hpc.errors import InputError, RunError
     from mlmc_hpc.model import Level, Model
@@ -38,6 +38,7 @@ __all__ = [
     "evaluate",
     "figures",
     "load",
+    "realisation",
 ]
 
 _HOMES = {
@@ -56,6 +57,7 @@ _HOMES = {
     "evaluate": "api.evaluate",
     "figures": "report.contents",
     "load": "runs.stored",
+    "realisation": "api.evaluate",
 }
 
 

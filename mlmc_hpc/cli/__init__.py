@@ -76,12 +76,13 @@ def _parser() -> argparse.ArgumentParser:
     synthesize = command("synthesize", "make a study's observations from a draw on a fine level")
     status = command("status", "show a run file, also while its job is running")
     report = command("report", "write a run's estimates and figures as one HTML page")
+    maps = command("maps", "write a run's whole fields and their statistics as GeoTIFF files")
     plan = command("plan", "predict the time and cost of a larger run from a pilot run")
     command("doctor", "check MPI, PETSc, HDF5, threads and caches")
 
     for each in (run, check, sample, synthesize):
         each.add_argument("study", type=Path, metavar="STUDY.toml")
-    for each in (status, report, plan):
+    for each in (status, report, maps, plan):
         each.add_argument("run_file", type=Path, metavar="RUN.h5")
     for each in (run, check, sample, synthesize, plan):
         each.add_argument(
@@ -101,13 +102,22 @@ def _parser() -> argparse.ArgumentParser:
     report.add_argument(
         "--quantity", action="append", metavar="NAME", help="draw this one; may be repeated"
     )
+    maps.add_argument("--output", type=Path, metavar="DIRECTORY", help="default: RUN-maps")
+    maps.add_argument("--format", choices=("tif", "vtu"), default="tif", help="vtu is for ParaView")
+    for each in (report, maps, sample):
+        each.add_argument("--height", type=float, metavar="Z", help="of maps in three dimensions")
+    for each in (maps, sample):
+        each.add_argument("--resolution", type=float, metavar="SIZE", help="the side of a pixel")
+        each.add_argument("--crs", help="the coordinate reference system, such as EPSG:32613")
     run.epilog = _STATUS
     run.add_argument("--output", type=Path, metavar="RUN.h5", help="default: STUDY.h5")
     run.add_argument("--time-limit", metavar="TIME", help="stop after these seconds, or H:MM:SS")
     sample.add_argument("--level", type=int, required=True)
     sample.add_argument("--index", type=int, required=True)
     sample.add_argument("--alone", action="store_true", help="a sample without a coarse partner")
-    sample.add_argument("--output", type=Path, metavar="FIELDS.vtu", help="write its whole fields")
+    sample.add_argument(
+        "--output", type=Path, metavar="FILE", help="write its whole fields, as .vtu or .tif"
+    )
     synthesize.add_argument("--level", type=int, required=True, help="finer than the run's")
     synthesize.add_argument(
         "--output", type=Path, metavar="DATA.csv", help="default: observations.file"

@@ -1,5 +1,6 @@
 """Standard output, which holds a command's answer and nothing else."""
 
+import argparse
 import fcntl
 import io
 import json
@@ -10,8 +11,9 @@ import termios
 import time
 from contextlib import suppress
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
+from mlmc_hpc.errors import InputError
 from mlmc_hpc.parallel.waiting import wait_for
 from mlmc_hpc.report.closing import closing_report
 from mlmc_hpc.results.result import Result, to_json
@@ -63,6 +65,14 @@ def _has_been_read(descriptor: int) -> bool:
 def show(result: Result, as_json: bool, stream: TextIO) -> None:
     text = json.dumps(to_json(result)) if as_json else closing_report(result)
     print(text, file=stream, flush=True)
+
+
+def raster_options(options: argparse.Namespace, writes_rasters: bool) -> dict[str, Any]:
+    found = {name: getattr(options, name) for name in ("resolution", "height", "crs")}
+    for name, value in found.items():
+        if value is not None and not writes_rasters:
+            raise InputError(f"--{name}: is only for GeoTIFF files")
+    return found
 
 
 def show_files(paths: list[Path], as_json: bool) -> None:

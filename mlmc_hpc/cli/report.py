@@ -20,7 +20,7 @@ def main(options: argparse.Namespace) -> int:
         raise InputError("--format: is that of exported figures, so it needs --export DIRECTORY")
     result, record = open_run(options.run_file)
     require_quantities(result, options.quantity or (), "--quantity")
-    contents = Contents(result, record, options.quantity or ())
+    contents = Contents(result, record, options.quantity or (), options.height)
     output, kind = options.output or options.run_file.with_suffix(".html"), options.format or "pdf"
     _prepare(output, options.export)
     tables = sheets(result)

@@ -3,13 +3,17 @@
 import argparse
 import json
 import sys
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from mlmc_hpc.cli.output import reserve_stdout
-from mlmc_hpc.errors import InputError, ModelError, RunError
+from mlmc_hpc.cli.output import raster_options, reserve_stdout
+from mlmc_hpc.errors import InputError, RunError
 from mlmc_hpc.estimators.base import MOST_SAMPLES
+from mlmc_hpc.maps.collection import Maps, require_replaceable, write_geotiffs, write_paraview
+from mlmc_hpc.maps.overlay import Overlay, check_crs
 from mlmc_hpc.methods.monte_carlo.batch import Batch
 from mlmc_hpc.methods.monte_carlo.keys import Keys
 from mlmc_hpc.methods.monte_carlo.points import points_of
@@ -19,15 +23,18 @@ from mlmc_hpc.parallel.level_evaluator import LevelEvaluator
 from mlmc_hpc.parallel.tasks import Task
 from mlmc_hpc.parallel.world import World
 from mlmc_hpc.points.inputs import Points
+from mlmc_hpc.results.maps import NO_FIELDS, sample_map
 from mlmc_hpc.results.result import to_json
 from mlmc_hpc.results.text import printable, table
+from mlmc_hpc.runs.job import Job
 from mlmc_hpc.runs.sizing import require_memory_alone
 from mlmc_hpc.sections import MOST_LEVELS
 from mlmc_hpc.statistics.accumulator import COARSE, DIFFERENCE, FINE
 from mlmc_hpc.statistics.terms import Term
-from mlmc_hpc.store import paraview
 from mlmc_hpc.study.build import build_job
 from mlmc_hpc.study.reader import read_study
+
+_RASTERS = (".tif", ".tiff")
 
 
 def main(options: argparse.Namespace) -> int:
@@ -42,8 +49,9 @@ def main(options: argparse.Namespace) -> int:
             raise InputError(f"{flag}: is {value}, but should be from 0 to {limit - 1}")
     if world.size > 1 and not job.model.parallel:
         raise InputError("ranks cannot share a sample of this model: run it without a launcher")
+    raster_options(options, bool(options.output) and options.output.suffix in _RASTERS)
     if options.output:
-        _require_fields_and_a_file(job.model, options.output)
+        world.on_root(lambda: _require_fields_and_a_file(job.model, options.output, options.crs))
     require_memory_alone(job, level, world.size)
     world.everywhere(lambda: job.start_up([world.size], world.rank == 0))
 
@@ -73,21 +81,25 @@ def main(options: argparse.Namespace) -> int:
         ]
         text = table(["quantity", *rows], lines)
     print(text, file=answer, flush=True)
-    for path in _write(fields, job.model, level, options.output):
+    for path in _write(fields, job, options) if fields else ():
         print(f"Wrote {path}", file=sys.stderr)
     if not np.isfinite(values).all():
         raise RunError(batch.fault(0))
     return 0
 
 
-def _require_fields_and_a_file(model: Model, path: Path) -> None:
+def _require_fields_and_a_file(model: Model, path: Path, crs: str | None) -> None:
     if not model.meshes:
+        raise InputError(f"--output: this model {NO_FIELDS}")
+    if path.suffix not in (".vtu", *_RASTERS) or not path.parent.is_dir():
         raise InputError(
-            "--output: this model has no whole fields. Add one, such as the quantity "
-            '{ kind = "pressure_field" }, or give your own model meshes.'
+            f"--output: is {path}, but should be a .vtu file or a .tif file, in an existing "
+            "directory"
         )
-    if path.suffix != ".vtu" or not path.parent.is_dir():
-        raise InputError(f"--output: is {path}, but should be a .vtu file in an existing directory")
+    if path.suffix in _RASTERS:
+        require_replaceable([path])
+    if crs is not None:
+        check_crs("--crs", crs)
 
 
 def _whole_fields(batch: Batch, evaluator: LevelEvaluator) -> dict[tuple[str, int], np.ndarray]:
@@ -98,23 +110,23 @@ def _whole_fields(batch: Batch, evaluator: LevelEvaluator) -> dict[tuple[str, in
 
 
 def _write(
-    fields: dict[tuple[str, int], np.ndarray], model: Model, level: int, output: Path
-) -> list[Path]:
+    fields: dict[tuple[str, int], np.ndarray], job: Job, options: argparse.Namespace
+) -> Iterator[Path]:
     """Each field and each member has its own mesh, and so its own file."""
-    paths = []
+    output, overlay = options.output, job.overlay or Overlay()
+    maps, paths = {}, {}
     for (name, member), copies in fields.items():
-        number = list(model.meshes).index(name)
-        ending = (f"-{number + 1}" if number else "") + "-coarse" * member
-        paths.append(output.with_stem(output.stem + ending))
-        points, cells = map(np.asarray, model.meshes[name](level - member))
-        if len(points) != copies.shape[1]:
-            raise ModelError(
-                f"output {name!r} has {copies.shape[1]:,} values on level {level - member}, but "
-                f"its mesh has {len(points):,} points"
-            )
-        by_title = dict(zip((name, f"{name} antithetic"), copies, strict=False))
-        try:
-            paraview.write(paths[-1], points.reshape(len(points), -1), cells, by_title)
-        except OSError as error:
-            raise RunError(f"cannot write {paths[-1]}: {error.strerror}") from None
-    return paths
+        number = list(job.model.meshes).index(name)
+        stem = output.stem + (f"-{number + 1}" if number else "") + "-coarse" * member
+        first = sample_map(job.model, name, options.level - member, copies[0], overlay)
+        found = [replace(first, values=values) for values in copies]
+        if output.suffix == ".vtu":
+            titled = dict(zip((name, f"{name} antithetic"), found, strict=False))
+            write_paraview(output.with_stem(stem), titled)
+            yield output.with_stem(stem)
+        else:
+            for each, key in zip(found, (stem, f"{stem}-antithetic"), strict=False):
+                maps[key], paths[key] = each, output.with_stem(key)
+    if maps:
+        write_geotiffs(Maps(maps, overlay), paths, **raster_options(options, True))
+        yield from paths.values()

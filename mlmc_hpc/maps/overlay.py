@@ -1,5 +1,6 @@
 """What a model tells of its site, so that maps can be drawn and exported without the model."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib.util import find_spec
@@ -8,6 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mlmc_hpc.errors import InputError
+
+_ADDRESS = re.compile(r"\s*(\w+://|/)")  # which GDAL would fetch or open
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +51,7 @@ def check_crs(key: str, text: str) -> None:
 
     try:
         with rasterio.Env():  # or GDAL prints the error too
-            known = bool(CRS.from_string(text))
+            known = not _ADDRESS.match(text) and bool(CRS.from_string(text))
     except (ValueError, TypeError):
         known = False
     if not known:

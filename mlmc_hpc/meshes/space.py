@@ -44,7 +44,7 @@ class Space:
         return self._prolongations[level](functions)
 
     def squared_norms(self, level: int, norm: str, functions: np.ndarray) -> np.ndarray:
-        """Each function's squared norm, in "l2" or "h1"."""
+        """Each function's squared norm, in "l2" or "h1", or its mean square for "rms"."""
         gram = self._gram(level, norm)
         return np.array([max(each @ (gram @ each), 0) for each in functions])
 
@@ -74,4 +74,4 @@ class Space:
             matrices = matrices * determinants / math.factorial(size - 1)
             places = np.repeat(chunk, size, axis=1).ravel(), np.tile(chunk, size).ravel()
             gram += scipy.sparse.csr_array((matrices.ravel(), places), shape)
-        return gram
+        return gram / gram.sum() if norm == "rms" else gram

@@ -7,10 +7,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from mlmc_hpc.errors import InputError, suggestion
+from mlmc_hpc.maps.collection import section_height
 from mlmc_hpc.report.closing import field_lines, level_table
 from mlmc_hpc.report.figures import activity, distributions, fields, levels
 from mlmc_hpc.results.component import Component
 from mlmc_hpc.results.display import estimate_table, share_tables, table_notes
+from mlmc_hpc.results.maps import named_maps, why_no_maps
 from mlmc_hpc.results.plot import house_style
 from mlmc_hpc.results.presentation import Section, presentation_of
 from mlmc_hpc.results.result import Result
@@ -22,14 +24,19 @@ MOST_FAILURES = 3
 _SMOOTHED = ("distribution", "density", "quantile")
 
 
-def figures(result: Result, quantities: Sequence[str] = ()) -> dict[str, Figure]:
-    """The report's figures by name: of these quantities, or else of the first few."""
+def figures(
+    result: Result, quantities: Sequence[str] = (), *, height: float | None = None
+) -> dict[str, Figure]:
+    """The report's figures by name: of these quantities, or else of the first few.
+
+    `height` is that of the maps of whole fields in three dimensions.
+    """
     if not isinstance(result, Result):
         raise InputError(f"result: is a {type(result).__name__}; mh.load reads one from a run file")
     chosen = [quantities] if isinstance(quantities, str) else list(quantities)
     require_quantities(result, chosen, "quantities")
     with house_style():
-        sections = list(Contents(result, None, chosen))
+        sections = list(Contents(result, None, chosen, height))
     return {plot.name: plot.figure for section in sections for plot in section.plots}
 
 
@@ -44,8 +51,14 @@ class Contents:
     """Figures are of the `chosen` quantities, or else of the first few."""
 
     def __init__(
-        self, result: Result, record: RunRecord | None, chosen: Sequence[str] = ()
+        self,
+        result: Result,
+        record: RunRecord | None,
+        chosen: Sequence[str] = (),
+        height: float | None = None,
     ) -> None:
+        meshes = [each.points for each in result.solutions.values()]
+        self._height = section_height(meshes, height) if meshes else None
         self._result, self._chosen = result, list(dict.fromkeys(chosen))
         self._accumulators = record.accumulators if record else {}
         self._study, self._own = result._context.study, presentation_of(result)
@@ -108,6 +121,7 @@ class Contents:
     def _distributions(self) -> Section:
         result, section = self._result, Section("Distributions")
         curves = [n for n in result if n in self._statistics and np.size(result[n].at) > 1]
+        curves = [name for name in curves if not result[name].is_norm]
         for name in self._some(curves, section):
             section.plots.append(distributions.curve(result, name, self._statistics[name]))
         if not curves:
@@ -119,14 +133,14 @@ class Contents:
 
     def _fields(self) -> Section:
         result, section = self._result, Section("Fields")
-        for name in self._some(list(result.solutions), section):
-            keys = self._statistics.get(name, {"kind": "mean", "of": name})
-            kind = f"central moment {keys['order']}" if "order" in keys else keys["kind"]
-            section.plots.append(fields.picture(result, name, f"the {kind} of {keys['of']}"))
-        if not result.solutions and result.state == "finished":
-            section.notes.append("This file does not hold them. Run the study again to add them.")
-        elif not result.solutions:
-            section.notes.append("Fields are stored when the run finishes.")
+        maps = named_maps(result.solutions, self._statistics, result._context.overlay)
+        atlases: dict[str, fields.Atlas] = {}
+        for name in self._some(list(maps), section):
+            if (mesh := maps[name][0].map).of not in atlases:
+                atlases[mesh.of] = fields.Atlas(result, mesh, self._height)
+            section.plots += atlases[mesh.of].pictures(name, maps[name])
+        if not maps:
+            section.notes.append(why_no_maps(result))
         return section
 
     def _timeline(self) -> Section:

@@ -40,6 +40,12 @@ class LogProgress:
         pass
 
 
+def _and_next_time(result: Callable[[], Result]) -> tuple[Result, float]:
+    """The statistics of large whole fields take long enough to hold up the run."""
+    began, current = time.monotonic(), result()
+    return current, began + max(REFRESH, 10 * (time.monotonic() - began))
+
+
 class LiveProgress:
     def __init__(self, stream: TextIO) -> None:
         from rich.console import Console
@@ -62,8 +68,7 @@ class LiveProgress:
 
         if time.monotonic() < self._next:
             return
-        self._next = time.monotonic() + REFRESH
-        current = result()
+        current, self._next = _and_next_time(result)
         bars = Table.grid(padding=(0, 2))
         for level in _sampled(current):
             done = level.samples + level.failed
@@ -96,8 +101,7 @@ class NotebookProgress:
     def watch(self, result: Callable[[], Result]) -> None:
         if time.monotonic() < self._next:
             return
-        self._next = time.monotonic() + REFRESH
-        current = result()
+        current, self._next = _and_next_time(result)
         rows = "".join(
             f'<tr><td>level {level.level}</td><td><progress value="{done}" max="{level.target}">'
             f"</progress></td><td>{done:,} / {level.target:,}</td>"

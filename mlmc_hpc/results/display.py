@@ -82,7 +82,9 @@ def table_notes(result: Result) -> list[str]:
     notes = [LEGEND] if is_noisy else []
     norms = [
         f"{with_error(each.of(each.estimate.mean), each.error)} for {each.title}"
-        for each in (Component(name, e, 0) for name, e in result.items() if e.is_norm)
+        for name, e in result.items()
+        if e.is_norm
+        for each in (Component(name, e, flat) for flat in range(np.size(e.mean)))
     ]
     if norms:
         notes.append(f"The errors of a whole field are norms. Its own norm is {', '.join(norms)}.")

@@ -68,10 +68,10 @@ def panels(columns: int = 1, rows: int = 1, height: float = 2.5, **options: Any)
     return figure, list(figure.subplots(rows, columns, squeeze=False, **options).flat)
 
 
-def label(name: str) -> str:
+def label(name: str, longest: int = LONGEST_LABEL) -> str:
     """A user's name, in which Matplotlib must not find mathematics."""
-    text, half = printable(name), LONGEST_LABEL // 2
-    if len(text) > LONGEST_LABEL:
+    text, half = printable(name), longest // 2
+    if len(text) > longest:
         text = f"{text[:half]}…{text[1 - half :]}"
     return text.replace("$", r"\$")
 

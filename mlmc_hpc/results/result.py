@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -18,6 +18,9 @@ from mlmc_hpc.results import display, posterior
 from mlmc_hpc.results.presentation import Presentation
 from mlmc_hpc.results.rows import data_frame
 from mlmc_hpc.results.samples import KeptLevel, Samples
+
+if TYPE_CHECKING:
+    from mlmc_hpc.maps.collection import Maps
 
 # A float for a scalar quantity, otherwise an array of the quantity's shape.
 Value = Any
@@ -51,12 +54,30 @@ class Estimate:
                 object.__setattr__(self, name, np.full(np.shape(self.mean), value))
 
 
-class Solution(NamedTuple):
-    """A whole field or its statistic, at the points of the finest level's mesh."""
-
+class _OnMesh(NamedTuple):
     points: np.ndarray
     cells: np.ndarray
     values: np.ndarray
+
+
+class Solution(_OnMesh):
+    """A whole field or its statistic, at the points of the finest level's mesh.
+
+    It unpacks into points, cells and values. `std_error` is that of each value, if it is known.
+    """
+
+    std_error: np.ndarray | None = None
+
+    def __new__(
+        cls,
+        points: np.ndarray,
+        cells: np.ndarray,
+        values: np.ndarray,
+        std_error: np.ndarray | None = None,
+    ) -> Self:
+        solution = super().__new__(cls, points, cells, values)
+        solution.std_error = std_error
+        return solution
 
 
 @dataclass(frozen=True)
@@ -173,6 +194,12 @@ class Result(Mapping[str, Estimate]):
         if level not in self.kept:
             raise InputError(f"level: is {level!r}, but those with samples are {sorted(self.kept)}")
         return self.kept[level].samples(coarse)
+
+    def maps(self) -> Maps:
+        """Of the whole fields and their statistics: for GeoTIFF, xarray and ParaView."""
+        from mlmc_hpc.results.maps import maps_of
+
+        return maps_of(self)
 
     def to_arviz(self) -> Any:
         """The draws, as ArviZ's posterior group. It warns if a name has to change for that."""

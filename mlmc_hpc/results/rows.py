@@ -73,7 +73,7 @@ def _columns(figures: Row, is_norm: bool) -> dict[str, np.ndarray]:
     columns = {key: np.ravel(value) for key, value in figures.items()}
     for key in ("mean", "fine_mean") if is_norm else ():
         if key in columns:
-            columns[f"norm_of_{key}"], columns[key] = columns[key], np.array([math.nan])
+            columns[f"norm_of_{key}"], columns[key] = columns[key], math.nan * columns[key]
     return columns
 
 

@@ -64,7 +64,10 @@ class Checkpoints:
         began = time.monotonic()
         record = self._record
         method.save(record)
-        record.result, record.solutions = to_json(result), dict(self.solutions)
+        record.result = to_json(result)
+        record.solutions = {
+            name: (e.points, e.cells, e.values, e.std_error) for name, e in self.solutions.items()
+        }
         self.check.sign(method, record)
         if self._found and not self.check.reloads:
             self._found.close()  # no refusal comes after a new sample

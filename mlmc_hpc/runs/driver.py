@@ -15,7 +15,7 @@ from mlmc_hpc.results.result import Result, RunContext, State
 from mlmc_hpc.runs.briefing import with_briefing
 from mlmc_hpc.runs.checkpoints import Checkpoints
 from mlmc_hpc.runs.job import Job
-from mlmc_hpc.runs.solutions import write_solutions
+from mlmc_hpc.runs.solutions import solutions_of, write_solutions
 from mlmc_hpc.runs.solvers import Solvers
 from mlmc_hpc.statistics.ranges import Demand
 from mlmc_hpc.statistics.terms import Term
@@ -103,7 +103,8 @@ class Driver:
             return
         self._checkpoints.check.end(in_haste=state != "finished")
         self._save()
-        if state == "finished" and not self._so_far.files and (found := self._method.solutions()):
+        is_due = state == "finished" and not self._so_far.files
+        if is_due and (found := solutions_of(self._job, self._method)):
             self._checkpoints.solutions = found
             files = write_solutions(self._job, found, self._checkpoints.path)
             self._so_far = replace(self._so_far, files=files)

@@ -34,6 +34,7 @@ from mlmc_hpc.runs.driver import Driver, RunInfo, Watcher
 from mlmc_hpc.runs.job import Job
 from mlmc_hpc.runs.model_check import ModelCheck
 from mlmc_hpc.runs.sizing import Machine, Sizing, fit
+from mlmc_hpc.runs.solutions import solutions_of
 from mlmc_hpc.runs.solvers import Solvers
 from mlmc_hpc.store import runfile
 from mlmc_hpc.store.lock import RunLock
@@ -139,7 +140,7 @@ def execute(
             method, world.on_root(lambda: _checkpoints(job, opened, core_seconds))
         )
         if with_arrays and job.model.meshes and ending == Ending():
-            result = replace(result, solutions=world.from_root(lambda: method.solutions()))
+            result = replace(result, solutions=world.from_root(lambda: solutions_of(job, method)))
         return Outcome(result, ending)
 
 

@@ -12,12 +12,15 @@ from mlmc_hpc.model import Censoring
 from mlmc_hpc.statistics.accumulator import FINE
 from mlmc_hpc.statistics.histogram import Bins, histogram
 from mlmc_hpc.statistics.replicates import Replicates, Sums, Weighted
+from mlmc_hpc.statistics.sketch import Sketch
 
 # Replicates of random samples. More give a surer error, and larger messages and files.
 REPLICATES, FIELD_REPLICATES = 64, 16
 RAREST = 1e-6  # of the probabilities that a run looks for
 MOST_COMPONENTS = 10_000  # of one statistic
 MOST_HISTOGRAMS = 128  # of one output; each takes 100 kB for each member of a term
+MOST_MAPS = 10  # of one statistic of a whole field
+RAREST_MAP = 0.01  # of the probabilities beyond a whole field's quantile
 WEIGHTS, SQUARED_WEIGHTS = "weights", "squared weights"  # channels of the ratio estimator
 
 Kind = Literal["central_moment", "exceedance", "distribution", "density", "quantile"]
@@ -47,7 +50,18 @@ class Requests:
 
     @property
     def with_histograms(self) -> set[str]:
-        return {each.of for each in self.statistics.values() if each.kind in FROM_HISTOGRAM}
+        outputs = {each.of for each in self.statistics.values() if each.kind in FROM_HISTOGRAM}
+        return outputs - {*self.solutions}
+
+    @property
+    def field_channels(self) -> dict[str, tuple[str, int]]:
+        """Those of whole fields: the output, and how many times its points follow one another."""
+        found = {f"powers {name}": (name, 1) for name in self.solutions}
+        for name, each in self.statistics.items():
+            if each.of in self.solutions:
+                maps = np.size(each.at or 0) if each.kind == "exceedance" else 1
+                found[self.channel_of(name)] = each.of, maps
+        return found
 
     @property
     def keeps_squares(self) -> bool:
@@ -64,7 +78,9 @@ class Requests:
         kind, of, *_ = self.statistics[name]
         if kind == "exceedance":
             return f"events {name}"
-        return f"histogram {of}" if kind in FROM_HISTOGRAM else f"powers {of}"
+        if kind in FROM_HISTOGRAM:
+            return f"sketch {of}" if of in self.solutions else f"histogram {of}"
+        return f"powers {of}"
 
     def unserved(self, sums: Sums) -> set[str]:
         """The statistics that cannot be read from these sums."""
@@ -85,6 +101,8 @@ class Requests:
                         needed[key] = replace(each, sums=each.sums[:, :order])
                 case "histogram", _, output if output not in self.with_histograms:
                     pass
+                case "sketch", _, _ if key[0] not in self.field_channels:
+                    pass
                 case "events", _, name if self.statistics.get(name) != earlier[name]:
                     pass
                 case _:
@@ -101,8 +119,8 @@ class Requests:
             if complaint := naming_complaint(name, of, layout.shapes):
                 return complaint
             size = np.prod(layout.shapes[of]) * np.size(at or 0)
-            if of in self.solutions and kind != "central_moment":
-                return f"statistics.{name}: a whole field has a variance and moments, but no {kind}"
+            if of in self.solutions and (complaint := self._field_complaint(name)):
+                return complaint
             if kind in FROM_HISTOGRAM and layout.shapes[of] and at is None:
                 return f"statistics.{name}.at: is missing, but {of!r} is an array; give its points"
             if kind in FROM_HISTOGRAM and (count := np.prod(layout.shapes[of])) > MOST_HISTOGRAMS:
@@ -148,12 +166,36 @@ class Requests:
         if name in self.bins:
             z = np.array([*map(Bins.standardised, self.bins[name], values)])
             yield f"histogram {name}", histogram(z, ids, weights)
+        if f"sketch {name}" in self.field_channels:
+            # Chains weigh only one member of a pair, and both must be read in the same way.
+            masses = np.ones(len(ids)) if weights is None and self.likelihood else weights
+            yield f"sketch {name}", Sketch.of_samples(values, ids, masses)
         for key, each in ours.items():
             if each.kind == "exceedance":
                 passes = np.less if each.below else np.greater
                 beyond = passes(values[:, None], np.reshape(np.array(each.at), (-1, 1)))
+                beyond = beyond.swapaxes(0, 1) if name in self.solutions else beyond
                 events = 1.0 * beyond.reshape(-1, len(ids))
                 yield f"events {key}", Replicates.of(events, ids, 1, weights)
+
+    def _field_complaint(self, name: str) -> str:
+        kind, _, _, at, _ = self.statistics[name]
+        points = np.ravel(at or 0)
+        if kind in ("distribution", "density"):
+            return f"statistics.{name}: a whole field has no {kind}; ask for exceedances of it"
+        if len(points) > MOST_MAPS:
+            return f"statistics.{name}: asks for {len(points):,} maps; {MOST_MAPS} at most"
+        if kind == "quantile" and self.weighs:
+            return (
+                f"statistics.{name}: this method has no quantiles of a whole field; ask for "
+                "exceedances of it, or use Markov chains"
+            )
+        if kind == "quantile" and not RAREST_MAP <= min(points) <= max(points) <= 1 - RAREST_MAP:
+            return (
+                f"statistics.{name}.probability: for a whole field it should be from "
+                f"{RAREST_MAP} to {1 - RAREST_MAP}; ask for an exceedance further out"
+            )
+        return ""
 
     def _order(self, output: str) -> int:
         """Of the highest power that is summed, or 0."""

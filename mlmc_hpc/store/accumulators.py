@@ -9,12 +9,14 @@ from mlmc_hpc.statistics.kept import Kept
 from mlmc_hpc.statistics.moments import Moments
 from mlmc_hpc.statistics.ranges import Ranges
 from mlmc_hpc.statistics.replicates import Replicates, Sums, Weighted
+from mlmc_hpc.statistics.sketch import Sketch
 from mlmc_hpc.store.datasets import get_json, put, put_json
 from mlmc_hpc.store.trees import Format
 
 _TIMED = "samples seconds cold_samples cold_seconds builds build_seconds"
 _TIMING = Format(Timing, _TIMED)
 _REPLICATES = Format(Replicates, "ids counts centre sums")
+_SKETCH = Format(Sketch, "ids counts centre sums")
 _WEIGHTED = Format(Weighted, "ids counts centre sums masses log_scale")
 
 
@@ -102,7 +104,8 @@ def _get_statistics(group: h5py.Group) -> tuple[Moments, Sums]:
         if "log_scale" in arrays:
             sums[tuple(key)] = _WEIGHTED.value(arrays | {"log_scale": arrays["log_scale"].item()})
         else:
-            sums[tuple(key)] = _REPLICATES.value(arrays)
+            form = _SKETCH if key[0].startswith("sketch ") else _REPLICATES
+            sums[tuple(key)] = form.value(arrays)
     return Moments(int(group["moments"].attrs["count"]), group["moments"][()]), sums
 
 

@@ -10,7 +10,8 @@ from mlmc_hpc.store.datasets import get_json, get_tree, put, put_json, put_tree
 from mlmc_hpc.store.timeline import Timeline
 from mlmc_hpc.store.trees import Format
 
-Field = tuple[np.ndarray, np.ndarray, np.ndarray]  # points, cells and values
+# Points, cells, values, and the standard errors of those if they are known.
+Field = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]
 
 _OVERLAY = Format(
     Overlay, "crs length_unit units wells boundaries rivers releases pathlines probabilities"
@@ -25,7 +26,9 @@ def put_solutions(file: h5py.File, solutions: Mapping[str, Field]) -> None:
     written: dict[int, h5py.Dataset] = {}
     for number, arrays in enumerate(solutions.values()):
         group = file.create_group(f"solutions/{number}")
-        for name, array in zip(("points", "cells", "values"), arrays, strict=True):
+        for name, array in zip(("points", "cells", "values", "std_error"), arrays, strict=True):
+            if array is None:
+                continue
             if id(array) in written:
                 group[name] = written[id(array)]
             else:
@@ -43,10 +46,11 @@ def get_solutions(file: h5py.File) -> dict[str, Field]:
             read[dataset] = dataset[()]
         return read[dataset]
 
-    return {
-        name: (array(number, "points"), array(number, "cells"), array(number, "values"))
-        for number, name in enumerate(get_json(file, "solutions/names"))
-    }
+    def field(k: int) -> Field:
+        errors = array(k, "std_error") if "std_error" in list(file[f"solutions/{k}"]) else None
+        return array(k, "points"), array(k, "cells"), array(k, "values"), errors
+
+    return {name: field(k) for k, name in enumerate(get_json(file, "solutions/names"))}
 
 
 def put_overlay(file: h5py.File, overlay: Overlay | None) -> None:

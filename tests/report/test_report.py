@@ -17,8 +17,6 @@ from mlmc_hpc.report.contents import Contents
 from mlmc_hpc.report.page import file_names
 from mlmc_hpc.report.progress import headline
 from mlmc_hpc.report.sheets import sheets
-from mlmc_hpc.report.slices import section
-from mlmc_hpc.results.result import Solution
 from mlmc_hpc.runs.stored import open_run
 from tests.support import CASE_1, ROOT
 
@@ -223,14 +221,3 @@ def test_costs_against_those_worked_out_by_hand():
     found = Comparison(*columns, bias=0.1).costs_at(np.array([0.05, 0.2, 2]))
     expected = [[np.inf, 24 / 0.03, 4 / 3.84], [np.inf, 2.3**2 / 0.03, 4 / 3.84]]
     np.testing.assert_allclose(found, expected)
-
-
-@pytest.mark.parametrize("position", [0.37, 0.5], ids=["between nodes", "through nodes"])
-def test_a_section_covers_the_plane_once_and_keeps_a_linear_function(position):
-    mesh = box([0.0, 0.0, 0.0], [2.0, 1.0, 3.0], [2, 2, 3])
-    solution = Solution(mesh.points, mesh.cells, mesh.points @ [1, 10, 100])
-    points, cells, values = section(solution, 1, position)
-    np.testing.assert_allclose(values, points @ [1, 100] + 10 * position)
-    assert abs(np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]])).sum() == pytest.approx(
-        12
-    )

@@ -15,7 +15,7 @@ from mlmc_hpc.statistics.functionals.components import by_component, stacked
 from mlmc_hpc.statistics.functionals.distributions import Distribution
 from mlmc_hpc.statistics.functionals.replicated import events, replicated
 from mlmc_hpc.statistics.levels import Functional, Rows, TermMoments, degrees_of_freedom, total
-from mlmc_hpc.statistics.requests import Requests
+from mlmc_hpc.statistics.requests import Requests, Statistic
 from mlmc_hpc.statistics.terms import Telescope, Term
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ Accumulators = Mapping[Term, Accumulator]
 
 
 class Functionals:
-    """`fields` has the whole fields and their moments, by name."""
+    """`fields` has the whole fields and their statistics, by name."""
 
     def __init__(
         self,
@@ -38,13 +38,15 @@ class Functionals:
         self.fields: dict[str, FieldStatistic] = {}
         for name, mesh_of in (meshes or {}).items():
             from mlmc_hpc.meshes.space import Space
-            from mlmc_hpc.statistics.functionals.fields import FieldStatistic
+            from mlmc_hpc.statistics.functionals.fields import field_statistic
 
             space = mesh_of if isinstance(mesh_of, Space) else Space(mesh_of)
-            self.fields[name] = FieldStatistic(name, space, norm)
+            mean = Statistic("central_moment", name)
+            self.fields[name] = field_statistic(mean, f"powers {name}", space, norm)
             for key, each in self.requests.statistics.items():
                 if each.of == name:
-                    self.fields[key] = FieldStatistic(name, space, norm, each.order)
+                    channel = self.requests.channel_of(key)
+                    self.fields[key] = field_statistic(each, channel, space, norm)
 
     def __call__(
         self, accumulators: Accumulators, layout: Layout, telescope: Telescope
@@ -59,7 +61,7 @@ class Functionals:
         statistics = (name for name in self.requests.statistics if name not in self.withheld)
         for name in [*layout.shapes, *statistics]:
             if name in self.fields:
-                by_name[name] = fields[name].functional(accumulators, telescope)
+                by_name[name] = fields[name].functional(accumulators, telescope, thinning)
             elif name in layout.shapes:
                 terms = {t: Rows.of(each, layout.places[name]) for t, each in plain.items()}
                 terms = self._mean(name, accumulators, terms)

@@ -57,17 +57,27 @@ def replicated(
 def events(
     accumulators: Mapping[Term, Accumulator], channel: str, thinning: Mapping[Term, float]
 ) -> dict[Term, Rows]:
+    return with_unseen_events(replicated(accumulators, channel), accumulators, thinning)
+
+
+def with_unseen_events(
+    terms: Mapping[Term, Rows],
+    accumulators: Mapping[Term, Accumulator],
+    thinning: Mapping[Term, float],
+    square: float = 1,
+) -> dict[Term, Rows]:
     """Among N effective samples an indicator may have jumped once, even if none of them shows it.
 
-    But it jumps no more often between two levels than between the two below them.
+    But it jumps no more often between two levels than between the two below them. `square` is the
+    squared norm of a jump, which for a whole field may cover the domain.
     """
-    found = replicated(accumulators, channel)
+    found = dict(terms)
     for term in sorted(found):
         difference = found[term].difference
-        floor = np.array(thinning[term] ** 2 / accumulators[term].moments.count)
+        floor = np.array(square * thinning[term] ** 2 / accumulators[term].moments.count)
         if term.is_pair and term.level > 1 and (rows := found.get(Term.pair(term.level - 1))):
             below = rows.difference
-            floor = np.minimum(floor, np.maximum(below.variance, abs(below.mean)))
+            floor = np.minimum(floor, np.maximum(below.variance, square**0.5 * abs(below.mean)))
         floored = difference._replace(variance=np.fmax(difference.variance, floor))
         found[term] = found[term]._replace(difference=floored)
     return found
