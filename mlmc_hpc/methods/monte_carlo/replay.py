@@ -71,7 +71,7 @@ class Replay:
         """They have no whole fields. Every histogram must have its bins by now."""
         layout, requests = self._run.layout, self._run.functionals.requests
         assert layout
-        fields = {f"powers {name}" for name in requests.solutions}
+        fields = requests.field_channels.keys()
         without_fates = replace(requests, censored={})
         for term in [term for term in self.waiting if not self._channels[term] & fields]:
             for kept in Kept.joined(self._run.accumulators[term].kept):

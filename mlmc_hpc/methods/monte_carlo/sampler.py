@@ -40,7 +40,7 @@ class Sampler:
             done = replace(done, timing=done.timing + timing)
             if evaluate.should_stop(len(done.failures) > self.max_failures):
                 break
-        sums, kept = _gathered(level, done.sums), tuple(Kept.joined(done.kept))
+        sums, kept = _gathered(level, done.sums, self.requests), tuple(Kept.joined(done.kept))
         done = replace(done, facts=dict(level.built.facts), sums=sums, kept=kept)
         return TaskResult(
             task.until(done.stop), done, done.timing, level.built.batch, names_failures=True
@@ -95,17 +95,16 @@ class Sampler:
         return done
 
 
-def _gathered(level: LevelEvaluator, sums: Sums) -> Sums:
+def _gathered(level: LevelEvaluator, sums: Sums, requests: Requests) -> Sums:
     """Each rank has summed its own part of a field, and the leader now gets the whole."""
-    keys = {
-        (name, member): key
-        for name, by_member in level.built.local_points.items()
-        for member in range(len(by_member))
-        if (key := (f"powers {name}", FINE + member)) in sums
-    }
-    parts = {field: (sums[key].centre, sums[key].sums) for field, key in keys.items()}
-    whole = {
-        keys[field]: replace(sums[keys[field]], centre=centre, sums=powers)
-        for field, (centre, powers) in level.gather(parts).items()
-    }
-    return Sums(sums | whole)
+    whole = Sums(sums)
+    for channel, (name, maps) in requests.field_channels.items():
+        for member, points in enumerate(level.built.local_points.get(name, ())):
+            if own := sums.get(key := (channel, FINE + member)):
+                parts = [
+                    a.reshape(*a.shape[:-1], maps, len(points)) for a in (own.centre, own.sums)
+                ]
+                for joined in level.gather({(name, member): parts}).values():
+                    centre, powers = (each.reshape(*each.shape[:-2], -1) for each in joined)
+                    whole[key] = replace(own, centre=centre, sums=powers)
+    return whole

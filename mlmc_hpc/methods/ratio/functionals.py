@@ -49,7 +49,7 @@ class RatioFunctionals(Functionals):
         spaces = {
             name: _FinestSpace(self.fields[name].space, finest) for name in self.requests.solutions
         }
-        lifts = {f"powers {name}": space.lift for name, space in spaces.items()}
+        lifts = {each.channel: spaces[each.name].lift for each in self.fields.values()}
 
         @cache
         def ratio(channel: str, order: int) -> dict[Place, tuple[np.ndarray, np.ndarray]]:
@@ -62,10 +62,7 @@ class RatioFunctionals(Functionals):
                 for key, each in accumulator.sums.items()
             }
             seen[term] = replace(accumulator, sums=cast(Sums, sums))
-        return seen, {
-            name: FieldStatistic(each.name, spaces[each.name], each.norm, each.order)
-            for name, each in self.fields.items()
-        }
+        return seen, {name: each.on(spaces[each.name]) for name, each in self.fields.items()}
 
     def _thinning(self, term: Term, accumulator: Accumulator) -> float:
         """N Σ w² / (Σ w)², of the member of a pair whose weights are less even."""
@@ -214,7 +211,7 @@ class _FinestSpace(Space):
         return self._space.squared_norms(self._finest, norm, functions)
 
     def lift(self, level: int, functions: np.ndarray) -> np.ndarray:
-        flat = functions.reshape(-1, functions.shape[-1])
+        flat = functions.reshape(-1, self._space.size(level))
         for finer in range(level + 1, self._finest + 1):
             flat = self._space.prolong(finer, flat)
         return flat.reshape(*functions.shape[:-1], -1)

@@ -10,7 +10,7 @@ from mlmc_hpc.sections import switch
 
 
 class TelescopingKeys(EstimatorKeys):
-    norm: Literal["l2", "h1"] = "l2"
+    norm: Literal["l2", "h1", "rms"] = "l2"
     cost: Literal["declared", "measured"] = "declared"
     continuation: Annotated[Annotated[float, Field(ge=1.05)] | None, switch(2.0)] = None
 

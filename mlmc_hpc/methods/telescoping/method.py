@@ -93,7 +93,7 @@ class TelescopingMethod(Method):
         accumulators, fields = self.run.functionals.view(self.run.sampled(), telescope)
         meshes = {name: fields[name].space(telescope.top) for name in self.requests.solutions}
         return {
-            name: Solution(*meshes[each.name], each.values(accumulators, telescope))
+            name: Solution(*meshes[each.name], *each.maps(accumulators, telescope))
             for name, each in fields.items()
         }
 
