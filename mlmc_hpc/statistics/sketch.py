@@ -4,6 +4,9 @@ Few samples are kept as they are. More go into a histogram for each point, whose
 multiples of a power of two. Each value is shared linearly between two knots, so doubling the
 spacing gives just the histogram that the wider spacing would have had from the start. The result
 therefore needs no pilot, and does not depend on the order in which samples arrive.
+
+A point has a second histogram, of the logarithm, for as long as its values have one sign. That
+resolves the bulk of a law with a long tail.
 """
 
 from __future__ import annotations
@@ -24,7 +27,7 @@ _FINEST = 2.0**-44  # spacing, as a share of the values
 class Sketch(Replicates):
     """`centre` [2, point] has the least and the largest values.
 
-    `sums` is [group, knot, point], or [sample, 1, point] while `ids` has each sample's group.
+    `sums` is [group, 2 × knot, point], or [sample, 1, point] while `ids` has each sample's group.
     """
 
     @classmethod
@@ -74,34 +77,51 @@ class Sketch(Replicates):
 
     def _of_histograms(self, subsets: list[np.ndarray], p: np.ndarray) -> Iterator[np.ndarray]:
         """The mass up to a knot is the mean of the distribution function up to the next."""
-        first, spacing = _knots(self.centre)
-        whole = self.sums.sum(axis=0)
+        ends, sign = _on_both_scales(self.centre, self.centre), _sign(self.centre)
+        (first, spacing), whole, by_logarithm = _knots(ends), self.sums.sum(axis=0), None
         for subset in subsets:
-            masses = whole - self.sums[~subset].sum(axis=0)
+            masses = (whole - self.sums[~subset].sum(axis=0)).reshape(KNOTS, -1)
             means = np.pad(masses, [(4, 4), (0, 0)]).cumsum(axis=0) / self.counts[subset].sum()
             place, mass = _inverse(means, p)
             wider = 2 * _inverse((means[::2] + means[1::2]) / 2, p)[0]
-            found = np.clip(spacing * (first - 4 + place), *self.centre)
-            yield np.array([found, spacing * (wider - place), spacing * mass**2 / 2])
+            found = np.clip(spacing * (first - 4 + place), *ends)
+            parts = np.array([found, spacing * (wider - place), spacing * mass**2 / 2])
+            plain, logarithmic = np.split(parts, 2, axis=2)
+            slope = np.exp(sign * logarithmic[0])
+            logarithmic[0] = sign
+            if by_logarithm is None:  # whichever has the closer knots there, for all samples
+                by_logarithm = (sign != 0) & (slope * spacing[len(sign) :] < spacing[: len(sign)])
+            yield np.where(by_logarithm, slope * logarithmic, plain)
 
     def _binned(self, ends: np.ndarray) -> Sketch:
         """As histograms that span these `ends`, which include its own."""
+        span, counts = _on_both_scales(ends, ends), self.counts
         if self._keeps:
             ids, members = np.unique(self.ids, return_inverse=True)
             parts = [
-                _histograms(
-                    self.sums[self.ids == each, 0], self.counts[self.ids == each, None], ends
-                )
-                for each in ids
+                _histograms(_on_both_scales(self.sums[ours, 0], ends), counts[ours, None], span)
+                for ours in ids[:, None] == self.ids
             ]
-            return Sketch(ids, np.bincount(members, self.counts), ends, np.array(parts))
-        first, spacing = old = _knots(self.centre)
-        sums, moves = self.sums, (old != _knots(ends)).any(axis=0)
+            sums = np.reshape(parts, (len(ids), 2 * KNOTS, ends.shape[1]))
+            return Sketch(ids, np.bincount(members, counts), ends, sums)
+        first, spacing = old = _knots(_on_both_scales(self.centre, self.centre))
+        sums, moves = self.sums, (old != _knots(span)).any(axis=0)
         if moves.any():
             sums, knots = sums.copy(), spacing[moves] * (first[moves] + np.arange(KNOTS)[:, None])
-            for group in sums:
-                group[:, moves] = _histograms(knots, group[:, moves], ends[:, moves])
-        return Sketch(self.ids, self.counts, ends, sums)
+            for group in sums.reshape(len(sums), KNOTS, -1):
+                group[:, moves] = _histograms(knots, group[:, moves], span[:, moves])
+        return Sketch(self.ids, counts, ends, sums)
+
+
+def _sign(ends: np.ndarray) -> np.ndarray:
+    """That of all values at each point, or else 0."""
+    return np.asarray(1.0 * (ends[0] > 0) - (ends[1] < 0))
+
+
+def _on_both_scales(values: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """[sample, 2 × point]: x, and then ±ln|x|, which rises with x."""
+    sign = _sign(ends)
+    return np.hstack([values, sign * np.log(np.where(sign, abs(values), 1))])
 
 
 def _knots(ends: np.ndarray) -> np.ndarray:

@@ -121,12 +121,12 @@ def test_few_samples_still_give_maps_that_are_possible():
 
 def test_a_tail_that_the_histograms_cannot_resolve_shows_in_the_bias():
     def lognormal(level, xi):
-        return {"u": np.exp(2.5 * xi + 0 * line(0)[0].T)}
+        return {"u": np.exp(2.5 * xi + 0 * line(0)[0].T) - 1}
 
     model = mh.FunctionModel(lognormal, 1, vectorized=True, meshes={"u": line}, levels=1)
     keys = {"statistics": {"range": STATISTICS["range"]}, "norm": "rms"}
     result = mh.estimate(model, tolerance={"range": 1}, **keys)
-    error = rms(result.solutions["range"].values - np.exp(2.5 * stats.norm.ppf(P)))
+    error = rms(result.solutions["range"].values - np.expm1(2.5 * stats.norm.ppf(P)))
     assert not result.converged
     assert np.all(error < result["range"].error_bound)
 
@@ -212,11 +212,11 @@ def test_ranks_that_share_a_field_give_the_serial_maps(box):
 def test_a_sketch_is_bounded_and_does_not_depend_on_how_its_samples_arrive(seed, sizes):
     rng, ids = np.random.default_rng(seed), np.arange(sum(sizes))
     z = rng.standard_normal(len(ids))
-    values = np.array([z, 1e6 + z / 100, np.exp(3 * z), -1.0 * (z > 0), 0 * z])
+    values = np.array([z, 1e6 + z / 100, np.exp(3 * z), -1.0 * (z > 0), 0 * z, z + 2.8])
     batches = np.split(ids, np.cumsum(sizes)[:-1])
     parts = [Sketch.of_samples(values[:, each], each, None) for each in batches]
     merged = functools.reduce(operator.add, [parts[k] for k in rng.permutation(len(parts))])
-    assert merged.sums.size <= GROUPS * KNOTS * len(values)
+    assert merged.sums.size <= 2 * GROUPS * KNOTS * len(values)
     whole = Sketch.of_samples(values, ids, None)
     np.testing.assert_allclose(merged.quantiles(P)[0], whole.quantiles(P)[0], 1e-9, 1e-9)
 
@@ -228,6 +228,15 @@ def test_a_histogram_is_within_its_stated_bias_of_the_quantiles(law):
     found, change, hidden = sketch.quantiles(P)[0][0].swapaxes(1, 2) / scales
     assert np.all(rms(found - law.ppf(P)) <= rms(np.hypot(change, hidden)))
     assert rms(np.hypot(change, hidden)).max() < 0.04 * law.std()
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_long_tail_of_one_sign_is_resolved(sign):
+    ids = np.arange(20000)
+    values = sign * np.exp(2.5 * stats.norm.ppf((ids + 0.5) / len(ids)))
+    found, change, hidden = Sketch.of_samples(values[None], ids, None).quantiles(P)[0][0, ..., 0]
+    np.testing.assert_allclose(found, sign * np.exp(2.5 * sign * stats.norm.ppf(P)), rtol=0.01)
+    assert np.all(np.hypot(change, hidden) < 0.05 * abs(found))
 
 
 @pytest.mark.parametrize(

@@ -85,6 +85,9 @@ class Atlas:
                 text += (
                     f" In the run's norm, its bias is {number(bias / noise, 2)} times that error."
                 )
+        extent = self._high - self._low
+        if self._planes and max(extent[:2]) > _MOST_STRETCH * min(extent[:2]):
+            text += " Its axes have different scales."
         if len(self._planes) == 3:
             text += " The vertical sections pass through the middle of the domain."
         return text
@@ -109,8 +112,9 @@ class Atlas:
         colours = ScalarMappable(Normalize(low, high), _COLOURS[shown.kind])
         title = "probability" if is_probability else _with_unit(shown.map.title, shown.map.unit)
         numbers = PercentFormatter(1) if is_probability else ScalarFormatter(useOffset=False)
+        width = 0.035 * max(self._aspect(2), 1)
         # First, since it widens the range of a field that is constant.
-        scale = figure.colorbar(colours, plan.inset_axes((1.04, 0, 0.035, 1)), format=numbers)
+        scale = figure.colorbar(colours, plan.inset_axes((1 + width, 0, width, 1)), format=numbers)
         scale.set_label(title)
         steps = MaxNLocator(12, steps=[1, 2, 5, 10]).tick_values(low, high)
         varies = high - low > 1e-9 * max(abs(low), abs(high))
@@ -157,7 +161,7 @@ class Atlas:
             )
             form = "{:.0%}" if shown.kind == "probability" else "{:.10g}"
             for text in axes.clabel(lines, fmt=form.format, fontsize=7, inline=False):
-                text.set(path_effects=HALO, clip_on=True)
+                text.set(path_effects=HALO, clip_on=False)
         axes.set(xlim=extent[:2], ylim=extent[2:], xlabel=self._axis(across), ylabel=self._axis(up))
         axes.spines[:].set_visible(True)
         axes.ticklabel_format(useOffset=False, scilimits=(-3, 8))

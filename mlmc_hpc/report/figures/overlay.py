@@ -45,7 +45,7 @@ def _lines(
     plans = {f"{kind}: {label(n)}": np.asarray(e)[..., :2] for n, e in lines.items() if np.size(e)}
     if len(plans) > MOST_NAMED_LINES:
         plans = {kind: np.concatenate(list(plans.values()))}
-    look = {"capstyle": "round", "clip_on": False}
+    look = {"capstyle": "round", "clip_on": kind == "river"}  # a boundary lies on the frame
     for (text, segments), colour in zip(plans.items(), cycle(colours)):
         # A halo for each segment would cut the line into pieces, so all of them lie below it.
         halo = LineCollection(segments, colors="white", linewidths=width + 1, zorder=4, **look)
