@@ -38,6 +38,7 @@ class _Intrinsic(Deferred):
 
 load = _Intrinsic("load")
 store = _Intrinsic("store")
+prefetch = _Intrinsic("prefetch")
 splat = _Intrinsic("splat")
 interleave = _Intrinsic("interleave")
 total = _Intrinsic("total")

@@ -3,7 +3,9 @@
 Arrays are laid out [pack of LANES patches, entry · LANES + lane]. A value on a border has a copy in
 each of its patches. In a solution the copies are equal, and in a source they add up.
 The matrix is a sum over links, A = Σ weight · (eᵢ − eⱼ)(eᵢ − eⱼ)ᵀ. Leakage and storage are links
-to the ground, a last value of each patch that is always zero.
+to the ground, which is value 0 of each patch and always zero.
+
+Memory sets the pace, so a step does all that it can for a pack while that is in the cache.
 """
 
 from typing import Any, NamedTuple
@@ -11,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mlmc_hpc.machine.jit import bare, inlined
-from mlmc_hpc.solvers.lanes import LANES, load, splat, store, total
+from mlmc_hpc.solvers.lanes import LANES, load, prefetch, splat, store, total
 
 
 class Sparse(NamedTuple):
@@ -26,62 +28,28 @@ class Graph(NamedTuple):
     """Each value's links, by rising neighbour. Neighbours and links are multiplied by LANES."""
 
     border: int  # so many values come first
+    last: int  # from here on, values have no links to later ones
     starts: np.ndarray
     later: np.ndarray  # where the links to later values begin
     neighbours: np.ndarray
     links: np.ndarray
 
 
-class Copies(NamedTuple):
-    """For each border value that is not fixed, where its copies are."""
-
-    starts: np.ndarray
-    packs: np.ndarray
-    places: np.ndarray
-
-
-class Further(NamedTuple):
-    """What the elements beyond the cells add: weights[place] += value · coefficients[element]."""
-
-    elements: np.ndarray
-    places: np.ndarray
-    values: np.ndarray
+class Vectors(NamedTuple):
+    source: np.ndarray
+    solution: np.ndarray
+    inverse: np.ndarray  # of the smoother's diagonal
+    numbers: np.ndarray  # of the copies on the borders, in the arrays below; 0 where fixed
+    shares: np.ndarray  # 1 / copies
+    mean_source: np.ndarray
+    mean_residual: np.ndarray
 
 
 class Layer(NamedTuple):
     graph: Graph
-    copies: Copies
     weights: np.ndarray
-    inverse: np.ndarray  # of the smoother's diagonal
-    source: np.ndarray
-    solution: np.ndarray
-    residual: np.ndarray  # on the borders
-    scratch: np.ndarray  # the whole residual of one pack
-
-
-@bare
-def add_up_links(
-    terms: np.ndarray,
-    cells: int,
-    coefficients: np.ndarray,
-    matrices: np.ndarray,
-    weights: np.ndarray,
-) -> None:
-    """A term is (cell of a patch, i, j, link · LANES). Spare lanes repeat the last patch."""
-    for pack in range(len(weights)):
-        own = weights[pack]
-        own[:] = 0
-        for lane in range(LANES):
-            first = min((pack * LANES + lane) * cells, len(coefficients) - cells)
-            for n in range(len(terms)):
-                cell, place = np.uintp(first + terms[n, 0]), np.uintp(terms[n, 3] + lane)
-                own[place] -= coefficients[cell] * matrices[cell, terms[n, 1], terms[n, 2]]
-
-
-@bare
-def add_further(terms: Further, coefficients: np.ndarray, weights: np.ndarray) -> None:
-    for n in range(len(terms.values)):
-        weights[terms.places[n]] += terms.values[n] * coefficients[terms.elements[n]]
+    vectors: Vectors
+    scratch: np.ndarray  # for the values of one pack
 
 
 @bare
@@ -92,110 +60,179 @@ def multiply_all(matrix: Sparse, vectors: np.ndarray, products: np.ndarray) -> N
 
 @bare
 def set_diagonal(layer: Layer) -> None:
-    """Borders take Jacobi steps. Adding half their links among themselves makes those converge."""
-    graph, copies = layer.graph, layer.copies
+    """Borders take Jacobi steps, with M = D + max(s − ¾ D, 0) / 2 for the diagonal D.
+
+    s is Σ |weight| over the links among them. So 2M − A ≥ D / 4, and the steps converge.
+    """
+    graph, own = layer.graph, layer.vectors
+    means = own.mean_residual
+    clear(means)
     for pack in range(len(layer.weights)):
-        weights, inverse = layer.weights[pack], layer.inverse[pack]
+        weights, inverse = layer.weights[pack], own.inverse[pack]
         for i in range(len(graph.later)):
-            diagonal = splat(0.0)
-            for entry in range(graph.starts[i], graph.starts[i + 1]):
-                diagonal += load(weights, graph.links[entry])
+            diagonal = sum_of_weights(graph, i, weights)
             store(inverse, i * LANES, diagonal if i < graph.border else splat(1.0) / diagonal)
         for i in range(graph.border):
+            excess = layer.scratch[:LANES]
+            store(excess, 0, splat(-0.75) * load(inverse, i * LANES))
             for entry in range(graph.starts[i], graph.starts[i + 1]):
-                if graph.neighbours[entry] < graph.border * LANES:
+                if 0 < graph.neighbours[entry] < graph.border * LANES:
                     for lane in range(LANES):
-                        inverse[i * LANES + lane] += abs(weights[graph.links[entry] + lane]) / 2
-    for value in range(len(copies.starts) - 1):
-        first = copies.starts[value]
-        summed = _sum_of_copies(copies, value, layer.inverse)
-        layer.inverse[copies.packs[first], copies.places[first]] = 1 / summed
+                        excess[lane] += abs(weights[graph.links[entry] + lane])
+            for lane in range(LANES):
+                inverse[i * LANES + lane] += max(excess[lane], 0.0) / 2
+        add_up(own.numbers[pack], inverse, means)
+    for n in range(1, len(means)):
+        means[n] = 1 / (means[n] * own.shares[n])
+    means[0] = 0
+    for pack in range(len(layer.weights)):
+        _hand_out(own.numbers[pack], means, own.inverse[pack])
 
 
 @bare
-def descend(layer: Layer, restriction: Sparse, coarse_source: np.ndarray) -> None:
-    """A forward Gauss–Seidel sweep from zero, whose residual is the coarser layer's source."""
-    graph, residual = layer.graph, layer.scratch
+def descend(
+    layer: Layer, restriction: Sparse, coarse: Vectors, step: float, error: np.ndarray
+) -> None:
+    """A forward Gauss–Seidel sweep from zero, whose residual is the coarser layer's source.
+
+    With a `step`, that multiple of the image from `turn` is first taken off the source.
+    Over all layers, solution · (source + residual) adds up to r · (V-cycle of r), in `error`.
+    """
+    graph, own, residual, products = layer.graph, layer.vectors, layer.scratch, splat(0.0)
+    clear(coarse.mean_source)
     for pack in range(len(layer.weights)):
-        layer.solution[pack, : graph.border * LANES] = 0
-    _relax_borders(layer, layer.source)
-    for pack in range(len(layer.weights)):
-        weights, inverse = layer.weights[pack], layer.inverse[pack]
-        source, x = layer.source[pack], layer.solution[pack]
+        weights, inverse = layer.weights[pack], own.inverse[pack]
+        source, x = own.source[pack], own.solution[pack]
+        _hand_out(own.numbers[pack], own.mean_source, x if step else source)
+        if step:
+            for at in range(0, len(x), LANES):
+                store(source, at, load(source, at) - splat(step) * load(x, at))
+        for at in range(0, graph.border * LANES, LANES):
+            store(x, at, load(inverse, at) * load(source, at))
         for i in range(graph.border, len(graph.later)):
-            pull = _pull(graph, graph.starts[i], graph.later[i], weights, x)
-            store(x, i * LANES, load(inverse, i * LANES) * (load(source, i * LANES) + pull))
+            given = load(source, i * LANES)
+            pulled = pull(graph, graph.starts[i], graph.later[i], weights, x)
+            value = load(inverse, i * LANES) * (given + pulled)
+            store(x, i * LANES, value)
+            products += value * given
+            _look_ahead(graph, i, weights, inverse, source, x)
         for i in range(graph.border):
-            store(residual, i * LANES, load(source, i * LANES) - _outflow(graph, i, weights, x))
-        for i in range(graph.border, len(graph.later)):
-            pull = _pull(graph, graph.later[i], graph.starts[i + 1], weights, x)
-            store(residual, i * LANES, pull)
-        _multiply(restriction, residual, coarse_source[pack])
+            left = load(source, i * LANES) - _outflow(graph, i, weights, x)
+            store(residual, i * LANES, left)
+            products += load(x, i * LANES) * (load(source, i * LANES) + left)
+            _look_ahead(graph, i, weights, inverse, source, x)
+        for i in range(graph.border, graph.last):
+            left = pull(graph, graph.later[i], graph.starts[i + 1], weights, x)
+            store(residual, i * LANES, left)
+            products += load(x, i * LANES) * left
+        _multiply(restriction, residual, coarse.source[pack])
+        add_up(coarse.numbers[pack], coarse.source[pack], coarse.mean_source)
+    average(coarse.shares, coarse.mean_source)
+    error[0] += total(products)
 
 
 @bare
-def ascend(layer: Layer, prolongation: Sparse, correction: np.ndarray) -> None:
-    """Adds the coarser layer's solution, and sweeps backwards."""
-    graph = layer.graph
+def ascend(layer: Layer, prolongation: Sparse, coarse: Vectors) -> None:
+    """Adds the coarser layer's solution, and sweeps backwards. The next step does the borders."""
+    graph, own, residual = layer.graph, layer.vectors, layer.scratch
+    clear(own.mean_residual)
     for pack in range(len(layer.weights)):
-        weights, inverse = layer.weights[pack], layer.inverse[pack]
-        source, x, residual = layer.source[pack], layer.solution[pack], layer.residual[pack]
-        for i in range(len(graph.later)):
-            store(x, i * LANES, load(x, i * LANES) + _row(prolongation, i, correction[pack]))
+        weights, inverse = layer.weights[pack], own.inverse[pack]
+        source, x, correction = own.source[pack], own.solution[pack], coarse.solution[pack]
+        _relax_borders(coarse, pack)
+        for i in range(graph.last):
+            store(x, i * LANES, load(x, i * LANES) + _row(prolongation, i, correction))
         for i in range(len(graph.later) - 1, graph.border - 1, -1):
-            pull = _pull(graph, graph.starts[i], graph.starts[i + 1], weights, x)
-            store(x, i * LANES, load(inverse, i * LANES) * (load(source, i * LANES) + pull))
+            pulled = pull(
+                graph, graph.starts[np.uintp(i)], graph.starts[np.uintp(i + 1)], weights, x
+            )
+            store(x, i * LANES, load(inverse, i * LANES) * (load(source, i * LANES) + pulled))
+            _look_ahead(graph, len(graph.later) - 1 - i, weights, inverse, source, x)
         for i in range(graph.border):
             store(residual, i * LANES, load(source, i * LANES) - _outflow(graph, i, weights, x))
-    _relax_borders(layer, layer.residual)
+            _look_ahead(graph, len(graph.later) - graph.border + i, weights, inverse, source, x)
+        add_up(own.numbers[pack], residual, own.mean_residual)
+    average(own.shares, own.mean_residual)
 
 
 @bare
 def turn(
-    layer: Layer, memory: float, direction: np.ndarray, image: np.ndarray, energy: np.ndarray
+    layer: Layer, step: float, memory: float, x: np.ndarray, p: np.ndarray, energy: np.ndarray
 ) -> None:
-    """direction = solution + memory · direction, and image = A direction. Gives their product."""
-    graph, products = layer.graph, splat(0.0)
+    """x += step · p, and then p = solution + memory · p. The image A p replaces the solution."""
+    graph, own, products = layer.graph, layer.vectors, splat(0.0)
+    clear(own.mean_source)
     for pack in range(len(layer.weights)):
-        weights, z, p, q = layer.weights[pack], layer.solution[pack], direction[pack], image[pack]
-        for at in range(0, len(p), LANES):
-            store(p, at, load(z, at) + splat(memory) * load(p, at))
+        weights, z, direction, found = layer.weights[pack], own.solution[pack], p[pack], x[pack]
+        _relax_borders(own, pack)
+        for at in range(0, len(z), LANES):
+            store(found, at, load(found, at) + splat(step) * load(direction, at))
+            store(direction, at, load(z, at) + splat(memory) * load(direction, at))
         for i in range(len(graph.later)):
-            flow = _outflow(graph, i, weights, p)
-            store(q, i * LANES, flow)
-            products += flow * load(p, i * LANES)
+            flow = _outflow(graph, i, weights, direction)
+            store(z, i * LANES, flow)
+            products += flow * load(direction, i * LANES)
+            _look_ahead(graph, i, weights, z, direction, found)
+        add_up(own.numbers[pack], z, own.mean_source)
+    average(own.shares, own.mean_source)
     energy[0] = total(products)
 
 
-@bare
-def advance(
-    step: float, direction: np.ndarray, image: np.ndarray, x: np.ndarray, residual: np.ndarray
+@inlined
+def _look_ahead(
+    graph: Graph, i: int, weights: np.ndarray, a: np.ndarray, b: np.ndarray, c: np.ndarray
 ) -> None:
-    for at in range(0, x.size, LANES):
-        store(x, at, load(x, at) + splat(step) * load(direction, at))
-        store(residual, at, load(residual, at) - splat(step) * load(image, at))
+    """Fetches the i-th share of the next pack's arrays, so that memory is busy during sweeps."""
+    at = len(a) + i * LANES
+    prefetch(a, at)
+    prefetch(b, at)
+    prefetch(c, at)
+    for link in range(graph.starts[np.uintp(i)] >> 1, graph.starts[np.uintp(i + 1)] >> 1):
+        prefetch(weights, len(weights) + np.intp(link) * LANES)
 
 
 @inlined
-def _relax_borders(layer: Layer, residual: np.ndarray) -> None:
-    copies, x = layer.copies, layer.solution
-    for value in range(len(copies.starts) - 1):
-        first = copies.packs[copies.starts[value]], copies.places[copies.starts[value]]
-        new = x[first] + layer.inverse[first] * _sum_of_copies(copies, value, residual)
-        for copy in range(copies.starts[value], copies.starts[value + 1]):
-            x[copies.packs[copy], copies.places[copy]] = new
+def clear(array: np.ndarray) -> None:
+    for n in range(len(array)):
+        array[n] = 0
 
 
 @inlined
-def _sum_of_copies(copies: Copies, value: int, array: np.ndarray) -> float:
-    found = 0.0
-    for copy in range(copies.starts[value], copies.starts[value + 1]):
-        found += array[copies.packs[copy], copies.places[copy]]
+def add_up(numbers: np.ndarray, copies: np.ndarray, sums: np.ndarray) -> None:
+    for n in range(len(numbers)):
+        sums[numbers[n]] += copies[n]
+
+
+@inlined
+def average(shares: np.ndarray, sums: np.ndarray) -> None:
+    for n in range(len(sums)):
+        sums[n] *= shares[n]
+    sums[0] = 0
+
+
+@inlined
+def _hand_out(numbers: np.ndarray, means: np.ndarray, copies: np.ndarray) -> None:
+    for n in range(len(numbers)):
+        copies[n] = means[numbers[n]]
+
+
+@inlined
+def _relax_borders(own: Vectors, pack: int) -> None:
+    numbers, inverse, x = own.numbers[pack], own.inverse[pack], own.solution[pack]
+    for n in range(len(numbers)):
+        x[n] += inverse[n] * own.mean_residual[numbers[n]]
+
+
+@inlined
+def sum_of_weights(graph: Graph, i: int, weights: np.ndarray) -> Any:
+    found = splat(0.0)
+    for entry in range(graph.starts[i], graph.starts[i + 1]):
+        found += load(weights, graph.links[entry])
     return found
 
 
 @inlined
-def _pull(graph: Graph, start: int, stop: int, weights: np.ndarray, x: np.ndarray) -> Any:
+def pull(graph: Graph, start: int, stop: int, weights: np.ndarray, x: np.ndarray) -> Any:
     """Σ weight · x[neighbour] over some links."""
     found = splat(0.0)
     for entry in range(start, stop):

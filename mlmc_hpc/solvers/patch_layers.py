@@ -1,13 +1,18 @@
-"""What multigrid on patches sets up once: links, transfers and the numbering of the copies."""
+"""What multigrid on patches sets up once: links, transfers and the numbering of the copies.
+
+`pairs` are the ends of a patch's links, (links, 2), with the earlier value first. `numbers` are by
+patch and value, the same for all copies, and −1 where the value is fixed.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
+from scipy.sparse import csr_array
 
 from mlmc_hpc.solvers.cellwise import Cellwise
 from mlmc_hpc.solvers.lanes import LANES, aligned_zeros
-from mlmc_hpc.solvers.patch_kernels import Copies, Further, Graph, Layer, Sparse
+from mlmc_hpc.solvers.patch_kernels import Graph, Layer, Sparse, Vectors
 
 
 class Transfer(NamedTuple):
@@ -18,51 +23,44 @@ class Transfer(NamedTuple):
     galerkin: Sparse  # from the links' weights to those of Pᵀ A P
 
 
-def finest_links(system: Cellwise, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray, Further]:
-    """The pairs of a patch's values that the matrix links, and the terms of their weights."""
-    present = system.present()
-    in_any_patch = present[: system.cells].reshape(-1, *cells.shape, cells.shape[1]).any(axis=0)
-    cell, i, j = np.nonzero(np.tril(in_any_patch, -1))
-
-    # A further element's row sums are links to the ground, which here is its last value.
-    free = system.unknowns[system.cells :] >= 0
-    matrices = system.matrices[system.cells :] * present[system.cells :]
-    matrices = matrices * (free[:, :, None] & free[:, None])
-    weights = np.concatenate([-np.tril(matrices, -1), matrices.sum(axis=1, keepdims=True)], axis=1)
-    element, a, b = np.nonzero(weights)
-    patch, host = np.divmod(system.hosts[element], len(cells))
-
-    values = np.pad(cells, [(0, 0), (0, 1)], constant_values=(ground := cells.max() + 1))
-    ends = np.sort(np.hstack([values[cell, [i, j]], values[host, [a, b]]]), axis=0)
-    keys, link = np.unique(ends[0] * (ground + 1) + ends[1], return_inverse=True)
-    places = (patch // LANES * keys.size + link[cell.size :]) * LANES + patch % LANES
-    return (
-        np.column_stack(np.divmod(keys, ground + 1)),
-        _indices(np.column_stack([cell, i, j, link[: cell.size] * LANES])),
-        Further(*map(_indices, (system.cells + element, places)), weights[element, a, b]),
-    )
+def distinct_links(ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The pairs, in the order in which a forward sweep needs them, and each given one's place."""
+    base = int(ends.max()) + 1
+    keys = ends.max(axis=1).astype(int) * base + ends.min(axis=1)
+    keys, link = np.unique(keys, return_inverse=True)
+    return np.column_stack([keys % base, keys // base]), link
 
 
-def coarsen(pairs: np.ndarray, prolongation: scipy.sparse.csr_array) -> tuple[np.ndarray, Transfer]:
+def coarsen(pairs: np.ndarray, prolongation: csr_array) -> tuple[np.ndarray, csr_array]:
     """The coarser layer's links. With Δ = Pᵢ − Pⱼ, the link (i, j) gives −Δ_I Δ_J to (I, J)."""
-    with_ground = scipy.sparse.csr_array(scipy.sparse.block_diag([prolongation, [[1.0]]]))
-    differences = with_ground[pairs[:, 0]] - with_ground[pairs[:, 1]]
+    differences = prolongation[pairs[:, 0]] - prolongation[pairs[:, 1]]
     differences.eliminate_zeros()
+    a, b = within_rows(differences.indptr)
     link = np.repeat(np.arange(len(pairs)), np.diff(differences.indptr))
-    later = np.arange(link.size)[:, None] + np.arange(1, np.diff(differences.indptr).max())
-    a, offset = np.nonzero((later < link.size) & (link.take(later, mode="clip") == link[:, None]))
-    b = later[a, offset]
-    ends = np.sort([differences.indices[a], differences.indices[b]], axis=0).T
-    coarse_pairs, coarse_link = np.unique(ends, axis=0, return_inverse=True)
-    entries = -differences.data[a] * differences.data[b], (coarse_link.ravel(), link[a])
-    galerkin = scipy.sparse.csr_array(entries, (len(coarse_pairs), len(pairs)))
-    return coarse_pairs, Transfer(*map(_sparse, (prolongation, prolongation.T, galerkin)))
+    coarse_pairs, coarse_link = distinct_links(differences.indices[np.column_stack([a, b])])
+    entries = -differences.data[a] * differences.data[b], (coarse_link, link[a])
+    return coarse_pairs, csr_array(entries, (len(coarse_pairs), len(pairs)))
+
+
+def within_rows(starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """All entries a < b of a sparse matrix that share a row, sorted by a and then by b."""
+    lengths = np.diff(starts)
+    entries, stops = np.arange(starts[0], starts[-1]), np.repeat(starts[1:], lengths)
+    later = entries[:, None] + np.arange(1, lengths.max(initial=0))
+    a, offset = np.nonzero(later < stops[:, None])
+    return entries[a], later[a, offset]
+
+
+def make_transfer(graph: Graph, prolongation: csr_array, galerkin: csr_array) -> Transfer:
+    """The last values of a sweep have no residual, and the sweep back starts by replacing them."""
+    needed = prolongation[: graph.last]
+    return Transfer(*map(_sparse, (needed, needed.T, galerkin)))
 
 
 def coarse_numbers(
-    numbers: np.ndarray, prolongation: scipy.sparse.csr_array, vertices: np.ndarray
+    numbers: np.ndarray, prolongation: csr_array, vertices: np.ndarray
 ) -> np.ndarray:
-    """By patch and value, with −1 for a vertex that any fixed value is interpolated from."""
+    """A vertex is fixed if any fixed value is interpolated from it."""
     names, found = np.unique(vertices, return_inverse=True)
     found = found.reshape(vertices.shape)
     is_free = np.ones(names.size, bool)
@@ -70,59 +68,57 @@ def coarse_numbers(
     return np.where(is_free, is_free.cumsum() - 1, -1)[found]
 
 
-def in_packs(numbers: np.ndarray) -> np.ndarray:
-    """From [patch, value] to [pack, value, lane]. Spare lanes and the ground are added, fixed."""
-    padded = np.pad(numbers, [(0, -len(numbers) % LANES), (0, 1)], constant_values=-1)
-    return padded.reshape(-1, LANES, padded.shape[1]).swapaxes(1, 2)
+def in_packs(by_patch: np.ndarray, spare: float) -> np.ndarray:
+    """From [patch, entry] to [pack, entry · LANES + lane]."""
+    padded = np.pad(by_patch, [(0, -len(by_patch) % LANES), (0, 0)], constant_values=spare)
+    packs = len(padded) // LANES
+    return padded.reshape(packs, LANES, -1).swapaxes(1, 2).reshape(packs, -1)
+
+
+def zeros(packs: int, entries: int) -> np.ndarray:
+    return aligned_zeros(packs * entries * LANES).reshape(packs, -1)
+
+
+def make_graph(pairs: np.ndarray, border: int, size: int) -> Graph:
+    own, other = np.concatenate([pairs, pairs[:, ::-1]]).T
+    order = np.lexsort((other, own))
+    order = order[own[order] > 0]  # the ground needs no equation
+    starts = np.searchsorted(own[order], np.arange(size + 1))
+    later = starts[:-1] + np.bincount(pairs[:, 1], minlength=size)
+    entries = other[order] * LANES, order % len(pairs) * LANES
+    last = max(int(pairs[:, 0].max()) + 1, border)
+    return Graph(border, last, *map(indices, (starts, later, *entries)))
 
 
 def make_layer(pairs: np.ndarray, border: int, numbers: np.ndarray) -> Layer:
-    """`numbers` are in packs."""
-    packs, size, _ = numbers.shape
-    own, other = np.concatenate([pairs, pairs[:, ::-1]]).T
-    order = np.lexsort((other, own))
-    starts = np.searchsorted(own[order], np.arange(size))  # the ground has no row
-    later = starts[:-1] + np.bincount(own[other < own], minlength=size)[:-1]
-    entries = other[order] * LANES, order % len(pairs) * LANES
-    graph = Graph(border, *map(_indices, (starts, later, *entries)))
-
-    def zeros(length: int) -> np.ndarray:
-        return aligned_zeros(packs * length * LANES).reshape(packs, -1)
-
-    return Layer(
-        graph,
-        _copies(numbers[:, :border]),
-        weights=zeros(len(pairs)),
-        inverse=zeros(size),
-        source=zeros(size),
-        solution=zeros(size),
-        residual=zeros(border),
-        scratch=aligned_zeros(size * LANES),
+    """Borders are numbered in the order of their first copies, for the sake of the caches."""
+    copies = in_packs(numbers[:, :border], -1)
+    _, first, value, counts = np.unique(copies, True, True, True)
+    order = np.argsort(first)  # the ground, and so all that is fixed, gets 0
+    packs, size = len(copies), numbers.shape[1]
+    vectors = Vectors(
+        *(zeros(packs, size) for _ in range(3)),
+        indices(np.argsort(order)[value].reshape(copies.shape)),
+        1 / counts[order],
+        *np.zeros((2, order.size)),
     )
+    graph = make_graph(pairs, border, size)
+    return Layer(graph, zeros(packs, len(pairs)), vectors, aligned_zeros(size * LANES))
 
 
-def as_cellwise(pairs: np.ndarray, numbers: np.ndarray) -> Cellwise:
-    """A layer's matrix, whose coefficients are its weights as they lie in memory."""
+def as_cellwise(pairs: np.ndarray, vectors: Vectors) -> Cellwise:
+    """The matrix of a layer that is all border. Its coefficients are the weights, flattened."""
+    numbers = vectors.numbers.reshape(len(vectors.numbers), -1, LANES).astype(int) - 1
     ends = np.moveaxis(numbers[:, pairs], 2, 3).reshape(-1, 2)
     matrices = np.broadcast_to([[1.0, -1.0], [-1.0, 1.0]], (len(ends), 2, 2))
-    return Cellwise(int(numbers.max()) + 1, ends, matrices)
+    return Cellwise(vectors.shares.size - 1, ends, matrices)
 
 
-def _copies(numbers: np.ndarray) -> Copies:
-    """In the order of their first copies, for the sake of the caches."""
-    flat = numbers.reshape(len(numbers), -1)
-    packs, places = np.nonzero(flat >= 0)
-    _, first, value = np.unique(flat[packs, places], return_index=True, return_inverse=True)
-    order = np.argsort(first[value], kind="stable")
-    starts = np.flatnonzero(np.diff(value[order], prepend=-1, append=-1))
-    return Copies(*map(_indices, (starts, packs[order], places[order])))
+def indices(numbers: np.ndarray) -> np.ndarray:
+    """Unsigned ones spare the kernels a test for negative ones."""
+    return np.ascontiguousarray(numbers, np.uint32)
 
 
 def _sparse(matrix: scipy.sparse.sparray) -> Sparse:
-    rows = scipy.sparse.csr_array(matrix)
-    return Sparse(_indices(rows.indptr), _indices(rows.indices * LANES), rows.data)
-
-
-def _indices(numbers: np.ndarray) -> np.ndarray:
-    """Unsigned ones spare the kernels a test for negative ones."""
-    return np.ascontiguousarray(numbers, np.uint32)
+    rows = csr_array(matrix)
+    return Sparse(indices(rows.indptr), indices(rows.indices * LANES), rows.data)

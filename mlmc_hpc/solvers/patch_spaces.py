@@ -10,7 +10,7 @@ import scipy.sparse
 
 
 class PatchSpace(NamedTuple):
-    """Its values are numbered with those on the patch's border first."""
+    """Value 0 is the ground, which is in no cell. Those on the patch's border come next."""
 
     cells: np.ndarray  # (cells, d + 1) numbers of values
     border: int
@@ -51,8 +51,9 @@ def _space(positions: np.ndarray, coarser: tuple[PatchSpace, np.ndarray] | None)
         space, weights = coarser
         cell, place = np.divmod(seen_at, corners)
         parent, child = np.divmod(cell, len(weights))
-        starts = np.arange(0, corners * len(keys) + 1, corners)
-        entries = weights[child, place].ravel(), space.cells[parent].ravel(), starts
-        prolongation = scipy.sparse.csr_array(entries, (len(keys), space.size))
+        starts = np.append(0, np.arange(1, corners * len(keys) + 2, corners))
+        entries = np.append(1, weights[child, place]), np.append(0, space.cells[parent]), starts
+        prolongation = scipy.sparse.csr_array(entries, (1 + len(keys), space.size))
         prolongation.eliminate_zeros()
-    return PatchSpace(numbers.reshape(-1, corners), int((keys[:, 0] == 0).sum()), prolongation)
+    border = 1 + int((keys[:, 0] == 0).sum())
+    return PatchSpace(1 + numbers.reshape(-1, corners), border, prolongation)
