@@ -1,9 +1,9 @@
-"""A PETSc Krylov solver with algebraic multigrid, for one matrix whose values keep changing."""
+"""A PETSc Krylov solver with multigrid, for one matrix whose values keep changing."""
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from petsc4py import PETSc
@@ -36,7 +36,11 @@ def default_options(dimension: int, chosen: Options) -> Options:
 
 
 class KrylovSolver:
-    def __init__(self, matrix: Any, dimension: int, options: Options) -> None:
+    """`prolongations`, from the finest down, are for `pc_type = "mg"`, and end with the solver."""
+
+    def __init__(
+        self, matrix: Any, dimension: int, options: Options, prolongations: Sequence[Any] = ()
+    ) -> None:
         self._prefix = f"mlmc_hpc_{next(_numbers)}_"
         self._chosen = options
         self._names = list(merged := {**default_options(dimension, options), **options})
@@ -47,6 +51,14 @@ class KrylovSolver:
         self._ksp = PETSc.KSP().create(matrix.comm)
         self._ksp.setOptionsPrefix(self._prefix)
         self._ksp.setOperators(matrix)
+        if prolongations:
+            preconditioner = self._ksp.getPC()
+            preconditioner.setType("mg")
+            preconditioner.setMGLevels(len(prolongations) + 1)
+            for level, each in enumerate(reversed(prolongations), 1):
+                preconditioner.setMGInterpolation(level, each)
+                each.destroy()
+            preconditioner.destroy()
         self._ksp.setFromOptions()
         # PETSc holds the interpreter lock; a call into Python lets the coordinator's thread run.
         self._ksp.setMonitor(lambda *_: None)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -49,24 +50,32 @@ class Window:
         self._local.destroy()
 
 
-class SharedAmg:
+class SharedSolver:
     """Each rank has some cells of the system, and `numbers` are its unknowns' global ones."""
 
     def __init__(
-        self, system: Cellwise, numbers: np.ndarray, owned: int, comm: Intracomm, options: Options
+        self,
+        system: Cellwise,
+        numbers: np.ndarray,
+        owned: int,
+        comm: Intracomm,
+        options: Options,
+        prolongations: Sequence[Any] = (),
     ) -> None:
         rows, columns, self._cells, self._weights = system.terms()
         self._matrix = sparse_matrix(numbers[rows], numbers[columns], owned, comm)
         self._solution, self._source = self._matrix.createVecs()
         self._window = Window(self._solution, numbers)
-        self.krylov = KrylovSolver(self._matrix, system.unknowns.shape[1] - 1, options)
+        self.krylov = KrylovSolver(
+            self._matrix, system.unknowns.shape[1] - 1, options, prolongations
+        )
 
     def solve(self, coefficients: np.ndarray, source: np.ndarray) -> np.ndarray:
-        """u of shape (batch, unknowns), for coefficients (batch, cells) and partial sources."""
+        """u of shape (batch, unknowns), for coefficients (batch, elements) and partial sources."""
         return self.inverse(coefficients)(source[:, None])[:, 0]
 
     def inverse(self, coefficients: np.ndarray) -> Inverse:
-        @functools.lru_cache(1)  # PETSc sets AMG up anew whenever the matrix is written to
+        @functools.lru_cache(1)  # PETSc sets multigrid up anew whenever the matrix is written to
         def assemble(sample: int) -> None:
             self._matrix.setValuesCOO(self._weights * coefficients[sample, self._cells])
 

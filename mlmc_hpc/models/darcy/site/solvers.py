@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
+import numpy as np
+
 from mlmc_hpc.meshes.hierarchy import MeshHierarchy
 from mlmc_hpc.meshes.sharing import number
 from mlmc_hpc.models.darcy.site.elements import Elements
@@ -19,7 +21,7 @@ Embedded = Literal["cholesky", "cg + multigrid", "cg + pyamg"]
 
 # By dimension. Unknowns up to which factorising beats multigrid; and up to which it beats PyAMG,
 # or in two dimensions takes a tolerable 1.5 GiB.
-SMALLEST_MULTIGRID = {1: math.inf, 2: 150_000, 3: 6_000}
+SMALLEST_MULTIGRID = {1: math.inf, 2: 80_000, 3: 6_000}
 LARGEST_DIRECT = {1: math.inf, 2: 600_000, 3: 25_000}
 # Multigrid takes about ten iterations for each unit of the worst cell's stretch.
 _MOST_STRETCH = {2: 10, 3: 20}
@@ -30,6 +32,7 @@ _FEWEST_HALVINGS, _FEWEST_PATCHES = 2, 32
 class Petsc(NamedTuple):
     comm: Intracomm
     options: Options
+    alone: Embedded | None = None  # what the level would get without PETSc
 
 
 def embedded_solver(
@@ -47,12 +50,15 @@ def embedded_solver(
     return "cholesky" if unknowns <= LARGEST_DIRECT[d] else "cg + pyamg"
 
 
+def petsc_solver_name(algebraic: str, options: Options, alone: Embedded) -> str:
+    """`algebraic` is what PETSc makes of the options if it is told nothing of the mesh."""
+    return f"{algebraic.split(' + ')[0]} + mg" if _is_geometric(options, alone) else algebraic
+
+
 def make_solver(elements: Elements, choice: Embedded | Petsc) -> Any:
     match choice:
-        case Petsc(comm, options):
-            from mlmc_hpc.solvers.shared import SharedAmg
-
-            return SharedAmg(elements.system, *number(elements.keys, comm), comm, options)
+        case Petsc():
+            return _shared(elements, *choice)
         case "cholesky":
             return LaneCholesky(elements.system)
         case "cg + multigrid":
@@ -60,6 +66,25 @@ def make_solver(elements: Elements, choice: Embedded | Petsc) -> Any:
     from mlmc_hpc.solvers.amg import SerialAmg
 
     return SerialAmg(elements.system)
+
+
+def _is_geometric(options: Options, alone: Embedded | None) -> bool:
+    """Any option for the preconditioner is meant for AMG, or names another."""
+    return alone == "cg + multigrid" and not any(
+        name.startswith(("pc_", "mg_")) for name in options
+    )
+
+
+def _shared(elements: Elements, comm: Intracomm, options: Options, alone: Embedded | None) -> Any:
+    from mlmc_hpc.solvers.shared import SharedSolver
+    from mlmc_hpc.solvers.shared_multigrid import Space, multigrid
+
+    system, (numbers, owned) = elements.system, number(elements.keys, comm)
+    if not _is_geometric(options, alone):
+        return SharedSolver(system, numbers, owned, comm, options)
+    finest = Space(np.append(numbers, -1)[system.unknowns[: system.cells]], owned)
+    prolongations, defaults = multigrid(elements.part, elements.site.mixed, finest, comm)
+    return SharedSolver(system, numbers, owned, comm, {**defaults, **options}, prolongations)
 
 
 def _multigrid(elements: Elements) -> Any:
