@@ -20,7 +20,7 @@ class SerialAmg:
         self._places = rows.astype(np.int32), columns.astype(np.int32)
 
     def solve(self, coefficients: np.ndarray, source: np.ndarray) -> np.ndarray:
-        """u of shape (batch, unknowns), for coefficients (batch, cells)."""
+        """u of shape (batch, unknowns), for coefficients (batch, elements)."""
         return self.inverse(coefficients)(source[:, None])[:, 0]
 
     def inverse(self, coefficients: np.ndarray) -> Inverse:
@@ -37,11 +37,25 @@ class SerialAmg:
         )
 
     def _solve(self, hierarchy: Any, source: np.ndarray) -> np.ndarray:
-        # PyAMG's tolerance is absolute for a source of norm below 1.
-        scale = np.linalg.norm(source) or 1
-        solution, status = hierarchy.solve(
-            source / scale, tol=TOLERANCE, maxiter=MAX_ITERATIONS, accel="cg", return_info=True
-        )
-        if status:
-            raise ConvergenceError(f"PyAMG broke down, or took {MAX_ITERATIONS} iterations")
-        return scale * solution
+        """PyAMG's own CG stops by the residual, which a river without resistance would fill, and
+        which on thin cells cannot fall so far. The preconditioned one is close to the error.
+        """
+        matrix, cycle = hierarchy.levels[0].A, hierarchy.aspreconditioner()
+        solution, direction = np.zeros((2, source.size))
+        residual, goal, previous = source.copy(), 0.0, np.inf
+        with np.errstate(all="ignore"):
+            for _ in range(MAX_ITERATIONS):
+                error = cycle @ residual
+                size = np.linalg.norm(error)
+                goal = goal or TOLERANCE * float(size)
+                if not np.isfinite(size):
+                    break
+                if size <= goal:
+                    return solution
+                product = error @ residual
+                direction = error + product / previous * direction
+                image = matrix @ direction
+                step, previous = product / (direction @ image), product
+                solution += step * direction
+                residual -= step * image
+        raise ConvergenceError(f"PyAMG broke down, or took {MAX_ITERATIONS} iterations")

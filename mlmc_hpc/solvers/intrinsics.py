@@ -62,7 +62,7 @@ def prefetch(typing: Any, array: Any, start: Any) -> Any:
         address = _address(context, builder, signature, arguments)
         address = builder.bitcast(address, ir.IntType(8).as_pointer())
         kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
-        function = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
+        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
         to_read, second_cache, data = map(_INDEX, (0, 2, 1))
         builder.call(function, [address, to_read, second_cache, data])
         return context.get_dummy_value()

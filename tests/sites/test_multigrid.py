@@ -12,6 +12,7 @@ from mlmc_hpc.models.darcy.site import model as site_model
 from mlmc_hpc.models.darcy.site import solvers
 from mlmc_hpc.models.darcy.site.elements import Elements
 from mlmc_hpc.solvers import ConvergenceError
+from mlmc_hpc.solvers.amg import SerialAmg
 from mlmc_hpc.solvers.cellwise import Cellwise
 from mlmc_hpc.solvers.patch_multigrid import PatchMultigrid
 from mlmc_hpc.solvers.patch_spaces import patch_spaces
@@ -72,12 +73,12 @@ def test_it_solves_for_any_patches_and_boundaries(cells, element, fixed, halving
     assert_solves(PatchMultigrid(system, spaces, part.names(on_facets=False)[0]), system)
 
 
-def leaky(d, element, kind, fixed=False):
-    """Anisotropic cells, with further elements. Values are fixed on a plane inside, or nowhere."""
+def leaky(d, element, kind, fixed=False, anisotropic=True):
+    """A system with further elements. Values are fixed on a plane inside, or nowhere."""
     site, rng = box([2] * d, element=element).site, np.random.default_rng(d)
     part = Part(site.hierarchy, 5 - d)
     turn = np.linalg.qr(rng.standard_normal((d, d)))[0] * [1, 2, 0.7][:d]
-    slopes = part.gradients @ turn / 2**part.level
+    slopes = part.gradients @ (turn if anisotropic else np.eye(d)) / 2**part.level
     points = part.corners
     if site.mixed:
         points = (points.sum(axis=1, keepdims=True) - points) / d
@@ -102,7 +103,7 @@ def leaky(d, element, kind, fixed=False):
 
 
 @pytest.mark.parametrize("element", ["p1", "rt0"])
-@pytest.mark.parametrize("d", [2, 3])
+@pytest.mark.parametrize(("d", "anisotropic"), [(2, False), (2, True), (3, False), (3, True)])
 @pytest.mark.parametrize(
     ("kind", "fixed", "sizes"),
     [
@@ -112,17 +113,19 @@ def leaky(d, element, kind, fixed=False):
         ("points", False, [1e-2, 1e4]),
     ],
 )
-def test_it_solves_with_further_elements(d, element, kind, fixed, sizes):
-    system, solver = leaky(d, element, kind, fixed)
+def test_it_solves_with_further_elements(d, anisotropic, element, kind, fixed, sizes):
+    system, solver = leaky(d, element, kind, fixed, anisotropic)
     for size in sizes:
         factors = np.append(np.ones(system.cells), np.full(system.hosts.size, size))
         factors[-1] = 0
         assert_solves(solver, system, factors=factors)
 
 
+@pytest.mark.parametrize("algebraic", [False, True])
 @pytest.mark.parametrize("element", ["p1", "rt0"])
-def test_a_river_without_resistance_does_not_hide_the_aquifers_error(element):
+def test_a_river_without_resistance_does_not_hide_the_aquifers_error(element, algebraic):
     system, solver = leaky(2, element, "river")
+    solver = SerialAmg(system) if algebraic else solver
     k = np.append(np.ones(system.cells), np.full(system.hosts.size, 1e16))
     heads = np.random.default_rng(0).random(system.size)
     source = system.matrix(k) @ heads
@@ -159,6 +162,30 @@ def test_thin_cells_are_left_to_the_other_solvers():
         "embedded: cg + multigrid",
         "embedded: cg + pyamg",
     ]
+
+
+def test_thin_cells_that_conduct_less_across_count_as_cubes():
+    hierarchy = box([4, 4, 4], [1, 1, 0.01]).site.hierarchy
+    layered = np.tile(np.diag([1, 1, 1e-4]), (hierarchy.size(0), 1, 1))
+    anisotropy = solvers.effective_anisotropy(hierarchy, layered)
+    assert hierarchy.stretch * np.sqrt(anisotropy) == pytest.approx(np.sqrt(6))
+    assert solvers.embedded_solver(hierarchy, 2, 50_000, anisotropy) == "cg + multigrid"
+
+
+def test_pyamg_solves_on_very_thin_cells():
+    site = box([3, 3, 1], [1, 1, 1e-4], "p1").site
+    system = Elements(site, Part(site.hierarchy, 2)).system
+    k, recharge = np.ones(system.cells), np.ones(system.size)
+    found = SerialAmg(system).solve(k[None], recharge[None])[0]
+    np.testing.assert_allclose(found, spsolve(system.matrix(k), recharge), rtol=1e-6)
+
+
+def test_petsc_gets_multigrid_where_it_wins_unless_the_user_chooses_the_preconditioner():
+    cubes, slabs = (box([4, 4, 4], [1, 1, height]).site.hierarchy for height in (1, 0.05))
+    assert solvers.suits_petsc_multigrid({"ksp_rtol": 1e-9}, cubes, 2, 50_000)
+    assert not solvers.suits_petsc_multigrid({"pc_type": "hypre"}, cubes, 2, 50_000)
+    assert not solvers.suits_petsc_multigrid({}, cubes, 0, 50_000)
+    assert not solvers.suits_petsc_multigrid({}, slabs, 2, 50_000)
 
 
 @pytest.mark.long

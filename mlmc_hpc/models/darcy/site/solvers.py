@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
@@ -23,8 +24,9 @@ Embedded = Literal["cholesky", "cg + multigrid", "cg + pyamg"]
 # or in two dimensions takes a tolerable 1.5 GiB.
 SMALLEST_MULTIGRID = {1: math.inf, 2: 80_000, 3: 6_000}
 LARGEST_DIRECT = {1: math.inf, 2: 600_000, 3: 25_000}
-# Multigrid takes about ten iterations for each unit of the worst cell's stretch.
-_MOST_STRETCH = {2: 10, 3: 20}
+# Multigrid takes about eight iterations for each unit of the worst cell's stretch. PETSc's has less
+# of a lead to lose.
+_MOST_STRETCH, _MOST_STRETCH_IN_PETSC = {2: 10, 3: 60}, {2: 4, 3: 10}
 _PATCH_HALVINGS = {2: 5, 3: 3}  # at most, so that a patch stays in the cache
 _FEWEST_HALVINGS, _FEWEST_PATCHES = 2, 32
 
@@ -32,13 +34,13 @@ _FEWEST_HALVINGS, _FEWEST_PATCHES = 2, 32
 class Petsc(NamedTuple):
     comm: Intracomm
     options: Options
-    alone: Embedded | None = None  # what the level would get without PETSc
+    is_geometric: bool = False  # multigrid on the mesh's refinements, instead of AMG
 
 
 def embedded_solver(
     hierarchy: MeshHierarchy, halvings: int, unknowns: int, anisotropy: float = 1
 ) -> Embedded:
-    """`anisotropy` is the largest ratio of two principal conductivities, and stretches cells."""
+    """`anisotropy` is the effective one, or else the largest ratio of principal conductivities."""
     d = hierarchy.dimension
     if (
         unknowns > SMALLEST_MULTIGRID[d]
@@ -50,9 +52,34 @@ def embedded_solver(
     return "cholesky" if unknowns <= LARGEST_DIRECT[d] else "cg + pyamg"
 
 
-def petsc_solver_name(algebraic: str, options: Options, alone: Embedded) -> str:
+def suits_petsc_multigrid(
+    options: Options, hierarchy: MeshHierarchy, halvings: int, unknowns: int, anisotropy: float = 1
+) -> bool:
+    """For `Petsc.is_geometric`. Any option for the preconditioner is for AMG, or names another."""
+    return (
+        not any(name.startswith(("pc_", "mg_")) for name in options)
+        and embedded_solver(hierarchy, halvings, unknowns, anisotropy) == "cg + multigrid"
+        and hierarchy.stretch * math.sqrt(anisotropy) <= _MOST_STRETCH_IN_PETSC[hierarchy.dimension]
+    )
+
+
+def petsc_solver_name(algebraic: str, is_geometric: bool) -> str:
     """`algebraic` is what PETSc makes of the options if it is told nothing of the mesh."""
-    return f"{algebraic.split(' + ')[0]} + mg" if _is_geometric(options, alone) else algebraic
+    return f"{algebraic.split(' + ')[0]} + mg" if is_geometric else algebraic
+
+
+def effective_anisotropy(hierarchy: MeshHierarchy, tensors: np.ndarray) -> float:
+    """The square of the factor by which tensors, one for each cell of level 0, change the stretch.
+
+    It is below 1 where thin cells conduct less across than along, as in most shallow aquifers.
+    """
+    corners = hierarchy.corners @ np.linalg.cholesky(np.linalg.inv(tensors))
+    slopes = np.linalg.inv(corners[:, 1:] - corners[:, :1])
+    slopes = np.concatenate([slopes, slopes.sum(axis=2, keepdims=True)], axis=2)
+    ends = itertools.combinations(corners.swapaxes(0, 1), 2)
+    longest = np.max([np.linalg.norm(a - b, axis=1) for a, b in ends], axis=0)
+    stretch = (longest * np.linalg.norm(slopes, axis=1).max(axis=1)).max()
+    return float(stretch / hierarchy.stretch) ** 2
 
 
 def make_solver(elements: Elements, choice: Embedded | Petsc) -> Any:
@@ -68,19 +95,12 @@ def make_solver(elements: Elements, choice: Embedded | Petsc) -> Any:
     return SerialAmg(elements.system)
 
 
-def _is_geometric(options: Options, alone: Embedded | None) -> bool:
-    """Any option for the preconditioner is meant for AMG, or names another."""
-    return alone == "cg + multigrid" and not any(
-        name.startswith(("pc_", "mg_")) for name in options
-    )
-
-
-def _shared(elements: Elements, comm: Intracomm, options: Options, alone: Embedded | None) -> Any:
+def _shared(elements: Elements, comm: Intracomm, options: Options, is_geometric: bool) -> Any:
     from mlmc_hpc.solvers.shared import SharedSolver
     from mlmc_hpc.solvers.shared_multigrid import Space, multigrid
 
     system, (numbers, owned) = elements.system, number(elements.keys, comm)
-    if not _is_geometric(options, alone):
+    if not is_geometric:
         return SharedSolver(system, numbers, owned, comm, options)
     finest = Space(np.append(numbers, -1)[system.unknowns[: system.cells]], owned)
     prolongations, defaults = multigrid(elements.part, elements.site.mixed, finest, comm)
