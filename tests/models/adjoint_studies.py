@@ -46,6 +46,52 @@ def zoned_model(**keys):
     ).model
 
 
+def aquifer_model(dimension, is_transient, **keys):
+    """With every kind of boundary, and every number uncertain that can be."""
+
+    def uncertain(median, **more):
+        return {"distribution": "lognormal", "median": median, "log_std": 0.3} | more
+
+    def point(*coordinates):
+        return list(coordinates[:dimension])
+
+    tilted = {"value": 1, "gradient": point(0.1, 0.2, 0.3)}
+    points, times = [point(0.3, 0.2, 0.1), point(1.9, 0.7, 0.3)], {}
+    sections = {"wells": {"a": {"at": point(1.4, 0.5, 0.5), "rate": -1, "rate_std": 0.2}}}
+    sections["wells"]["a"]["radius"] = 0.01
+    keys |= {"recharge": uncertain(0.2), "anisotropy": {"ratio": 2, "angle": 20}}
+    if is_transient:
+        times, keys["storage"] = {"times": [0.3, 0, 0.1, 0.3]}, uncertain(0.5, times=tilted)
+        sections["time"] = {"end": 0.4, "steps": 3}
+        sections["wells"]["b"] = {"at": point(0.4, 0.6, 0.2), "schedule": [[0.05, 1], [0.2, -2]]}
+    quantities = {
+        **{name: {"kind": "outflow", "boundary": name} for name in ("all", "contact", "brook")},
+        **{kind: {"kind": kind, "at": points} for kind in ("pressure", "drawdown", "flux")},
+        **{f"{kind} in": {"kind": kind, "well": "a"} for kind in ("pressure", "drawdown")},
+    }
+    ends = {"west": "inlet", "east": "outlet", "north": "contact"}
+    if dimension == 2:
+        keys |= {"lower": [0, 0], "upper": [2, 1], "cells": [4, 2]}
+        ends = {name: name for name in ends}
+        quantities["contact"]["boundary"] = "north"
+    else:
+        keys["mesh"] = str(MESHES / "layers3d.msh")
+    normal = {"distribution": "normal", "mean": 2, "std": 0.5}
+    return job(
+        keys,
+        field={"length": 0.5, "sampler": "kl", "terms": 4},
+        boundaries={
+            ends["west"]: {"inflow": uncertain(1)},
+            ends["east"]: {"head": normal | {"plus": tilted}},
+            ends["north"]: {"head": normal, "conductance": uncertain(2)},
+            "brook": {"path": [[0.2, 0.1], [1.7, 0.9]], "head": 3, "conductance": uncertain(1)},
+            "aquitard": {"region": "all", "head": normal, "conductance": uncertain(0.4)},
+        },
+        quantities={name: each | times for name, each in quantities.items()},
+        **sections,
+    ).model
+
+
 def kriged_model(*changes):
     heads = "{kind='pressure', at=[[606000, 3591000], [620000, 3586000]]}"
     return model_of(SITE, f"quantities.heads={heads}", *changes)

@@ -7,6 +7,7 @@ from mlmc_hpc.models.darcy.site import solvers
 from mlmc_hpc.noise import sample_inputs
 from tests.models.adjoint_studies import (
     FIELDS,
+    aquifer_model,
     assert_second_order,
     box_model,
     kriged_model,
@@ -42,6 +43,29 @@ def test_the_remainder_is_of_second_order_on_a_zoned_mesh(element, direct, monke
     level = model.build(0, None)
     for name in model.quantities if direct else ["heads"]:
         assert_second_order(level, name)
+
+
+@pytest.mark.parametrize("is_transient", [False, True])
+@pytest.mark.parametrize(("dimension", "element"), [(2, "p1"), (2, "rt0"), (3, "rt0")])
+def test_the_remainder_is_of_second_order_in_a_real_aquifer(dimension, element, is_transient):
+    model = aquifer_model(dimension, is_transient, element=element)
+    level = model.build(0, None)
+    for name in model.quantities:
+        assert_second_order(level, name)
+
+
+@pytest.mark.parametrize("is_transient", [False, True])
+def test_multigrid_takes_a_real_aquifer_as_the_direct_solver_does(monkeypatch, is_transient):
+    model = aquifer_model(2, is_transient)
+    direct = model.build(3, None)
+    xi = sample_inputs(1, 0, 0, 2, direct.inputs)
+    monkeypatch.setitem(solvers.SMALLEST_MULTIGRID, 2, 0)
+    monkeypatch.setitem(solvers.LARGEST_DIRECT, 2, 100)
+    assert model.solver(3, 1, "") == "embedded: cg + multigrid"
+    level = model.build(3, None)
+    for name, expected in direct.evaluate(xi).items():
+        np.testing.assert_allclose(level.evaluate(xi)[name], expected, atol=1e-7, err_msg=name)
+    assert_second_order(level, "brook", batch=1, k=1)
 
 
 def test_the_remainder_is_of_second_order_with_multigrid(monkeypatch):

@@ -6,11 +6,12 @@ from dataclasses import replace
 import pytest
 
 import mlmc_hpc as mh
-from mlmc_hpc.fields.linear import Linear
 from mlmc_hpc.models.darcy.box import BoxDarcy
 from mlmc_hpc.models.darcy.problem import Outflow, Problem
-from mlmc_hpc.models.darcy.site.description import BoundaryFlow, Condition, Site, Zone, Zoning
+from mlmc_hpc.models.darcy.site.description import Condition, Site, Zone, Zoning
 from mlmc_hpc.models.darcy.site.model import SiteDarcy
+from mlmc_hpc.models.darcy.site.parameters import Parameter
+from mlmc_hpc.models.darcy.site.quantities import Boundaries, BoundaryFlow
 from mlmc_hpc.models.random_fields.geometry import Geometry, unit_box
 from mlmc_hpc.models.random_fields.keys import FieldSection
 from mlmc_hpc.models.random_fields.spec import FieldSpec
@@ -44,13 +45,16 @@ def two_layers():
     return Site(
         mesh,
         mixed=True,
-        conditions=[Condition(west, True, Linear(3)), Condition(east, True, Linear(0))],
+        conditions={
+            "in": Condition(west, Parameter.constant(3)),
+            "out": Condition(east, Parameter.constant(0)),
+        },
         zones={
             "field": Zone(log_conductivity(geometry, variance=0)),
             "gravel": Zone(log_conductivity(geometry, variance=0, mean=1)),
         },
         zoning=Zoning([((50, 0), (100, 20))]),
-        quantities={"outflow": BoundaryFlow(east)},
+        quantities={"outflow": BoundaryFlow(Boundaries(east))},
     )
 
 
@@ -61,4 +65,4 @@ def test_layers_in_series_add_their_resistances():
 
 def test_a_site_needs_a_fixed_head():
     with pytest.raises(mh.InputError, match="none fixes the head"):
-        SiteDarcy(replace(two_layers(), conditions=[]))
+        SiteDarcy(replace(two_layers(), conditions={}))

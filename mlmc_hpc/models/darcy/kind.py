@@ -1,5 +1,6 @@
 """From the keys of a Darcy study to its model, on the unit box or on a site."""
 
+import functools
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ from mlmc_hpc.model import Model
 from mlmc_hpc.models.base import Context, ModelKind
 from mlmc_hpc.models.darcy.assembly.geology import Geology
 from mlmc_hpc.models.darcy.assembly.identity import identity_of, revision_of
+from mlmc_hpc.models.darcy.assembly.labels import coordinate_system, overlay_of
 from mlmc_hpc.models.darcy.assembly.quantities import box_quantity, suits_box_engines
 from mlmc_hpc.models.darcy.assembly.site import build_site, is_mixed, uniform_source
 from mlmc_hpc.models.darcy.box import BoxDarcy
@@ -64,12 +66,14 @@ class DarcyFlow(ModelKind):
                 "a site, or a box with wells, zones, [source] or mixed elements,"
             )
             model = SiteDarcy(build_site(study, keys, geometry, geology, source), **options)
+        crs = coordinate_system(keys.crs, geometry, notes)
         return declare(
             model,
             identity=identity_of(study, keys, geometry, geology, specs),
             revision=revision_of(study, geology),
             self_contained=True,
             nested_inputs=nested,
+            overlay=functools.partial(overlay_of, model, crs, keys.units),
             size_key=_size_key(keys, specs, model),
         )
 
@@ -78,12 +82,12 @@ def _geometry(keys: Keys, directory: Path) -> tuple[Geometry, list[str]]:
     """The domain, and warnings about its mesh file."""
     if keys.mesh is None:
         box = keys.box or unit_box(keys.dimension or 2)
-        geometry, notes = Geometry(box, keys.cells, keys.refinement), []
+        geometry, notes = Geometry(box, keys.cells, keys.refinement, directory), []
     else:
         from mlmc_hpc.meshes.gmsh import read_gmsh
 
         mesh = read_gmsh(directory / keys.mesh)
-        geometry = Geometry(mesh, refinement=keys.refinement)
+        geometry = Geometry(mesh, None, keys.refinement, directory)
         notes = [f"model.mesh: {keys.mesh} {note}" for note in mesh.notes]
     if keys.dimension not in (None, geometry.dimension):
         raise InputError(f"model.dimension: the domain has {geometry.dimension}; remove the key")
@@ -101,5 +105,7 @@ def _size_key(keys: Keys, specs: list[FieldSpec], model: Darcy) -> str:
 
 def _suits_box_engines(study: Tables, keys: Keys) -> bool:
     if keys.problem == "site" or study.zones or study.wells or study.source:
+        return False
+    if keys.recharge or keys.anisotropy:
         return False
     return not is_mixed(study, keys) and all(map(suits_box_engines, study.quantities.values()))

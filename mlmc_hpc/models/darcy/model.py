@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -12,6 +13,7 @@ import numpy as np
 
 from mlmc_hpc.fields.base import Sampler
 from mlmc_hpc.machine import firedrake
+from mlmc_hpc.maps.overlay import Overlay
 from mlmc_hpc.model import Facts, Level, MeshOfLevel, Outputs, PullBack
 from mlmc_hpc.models.darcy.problem import WholeField
 from mlmc_hpc.models.darcy.startup import start_up
@@ -52,7 +54,7 @@ class Engine(Protocol):
 
 @dataclass(kw_only=True)
 class Darcy(OwnModel):
-    """Steady Darcy flow. The engine "auto" is PETSc where ranks share a sample.
+    """Darcy flow. The engine "auto" is PETSc where ranks share a sample.
 
     "petsc" and "firedrake" are one engine: Firedrake assembles a box for PETSc, and we a site.
     """
@@ -95,6 +97,10 @@ class Darcy(OwnModel):
     def solver(self, level: int, ranks: int, petsc_solver: str) -> str:
         """The name of a level's solver, for the result."""
 
+    def features(self) -> Overlay:
+        """What the maps of its whole fields show of the site."""
+        return Overlay()
+
     def _own_origin(self) -> Origin:
         return Origin(
             outputs=tuple(self.quantities),
@@ -129,8 +135,10 @@ class DarcyLevel(Level):
         facts: Facts,
         whole_fields: Iterable[str],
         comm: Intracomm | None,
+        named: Callable[[np.ndarray], Outputs] = lambda xi: {},
     ) -> None:
-        self._sampler, self._engines, self.batch = sampler, engines, batch
+        """`named` gives the values of the uncertain numbers, from the leading inputs."""
+        self._sampler, self._engines, self.batch, self._named = sampler, engines, batch, named
         self._group = comm if comm and comm.size > 1 else None
         self.inputs, self.local_inputs = sampler.inputs, sampler.local_inputs
         self.facts = {name: dict(each) for name, each in facts.items() if each}
@@ -138,6 +146,11 @@ class DarcyLevel(Level):
 
     def important_inputs(self, count: int) -> np.ndarray:
         return self._sampler.important_inputs(count)
+
+    def named_inputs(
+        self, xi: np.ndarray, paired: bool, largest: float = math.inf
+    ) -> list[Outputs]:
+        return [self._named(xi)] * (1 + paired)
 
     def evaluate(self, xi: np.ndarray) -> Outputs:
         return self._engines[0](next(self._sampler.sample(xi)))

@@ -8,7 +8,8 @@ import numpy as np
 from mlmc_hpc.errors import InputError
 from mlmc_hpc.fields.kriging import Measurements
 from mlmc_hpc.models.darcy.keys import Tables, ZoneSection
-from mlmc_hpc.models.darcy.site.description import Box, Zoning
+from mlmc_hpc.models.darcy.site.description import Zoning
+from mlmc_hpc.models.darcy.site.quantities import Box
 from mlmc_hpc.models.random_fields.boreholes import Boreholes, read_boreholes
 from mlmc_hpc.models.random_fields.conditioning import (
     digest_of,
@@ -35,12 +36,12 @@ class Geology:
         self.has_snapped_wells = False  # whether one is in its zone only to within rounding
         self._rows: dict[str, np.ndarray] = {}
         self.zones = {f"zones.{name}": zone for name, zone in study.zones.items()}
-        self._extents = {f"zones.{n}": self._extent(n, zone) for n, zone in study.zones.items()}
-        self.zoning = Zoning(list(self._extents.values()))
-        self.boxes = {k: e for k, e in self._extents.items() if not isinstance(e, np.ndarray)}
+        self.extents = {f"zones.{n}": self._extent(n, zone) for n, zone in study.zones.items()}
+        self.zoning = Zoning(list(self.extents.values()))
+        self.boxes = {k: e for k, e in self.extents.items() if not isinstance(e, np.ndarray)}
 
         with_fields = {key: zone for key, zone in self.zones.items() if not zone.keeps_field}
-        self._field_zoning = Zoning([self._extents[key] for key in with_fields])
+        self._field_zoning = Zoning([self.extents[key] for key in with_fields])
         background = _UNUSED if self.is_covered_by(with_fields) else study.field
         sections = {"field": background, **with_fields}
 
@@ -68,7 +69,7 @@ class Geology:
 
     def is_covered_by(self, zones: Iterable[str]) -> bool:
         """Whether the regions among these zones fill the mesh."""
-        extents = [self._extents[key] for key in zones]
+        extents = [self.extents[key] for key in zones]
         regions = [each for each in extents if isinstance(each, np.ndarray)]
         return bool(regions) and bool(np.any(regions, axis=0).all())
 
