@@ -27,7 +27,7 @@ class Adjoint:
         self._by_state: dict[float | None, tuple[np.ndarray, np.ndarray]] = {}  # rise and speed
 
     def add(self, flow: Flow, slopes: Mapping[Array, np.ndarray]) -> None:
-        by, elements, wells = self._by, self._elements, self._wells
+        by, elements, bored = self._by, self._elements, self._wells.bored
         by_head, by_drawdown, by_speed = np.zeros((3, *self._by_steady.shape))
         for array, slope in slopes.items():
             match array:
@@ -42,10 +42,9 @@ class Adjoint:
                     weighted = flow.conductivity[:, None, :, None] * slope
                     by_head -= transposed(elements.conduction, weighted)
                 case "rates_over_k":
-                    own, k = slope[wells.held], flow.conductivity[wells.cells]
-                    by_log = -flow.rates_over_k[wells.held, :, None] * own
-                    np.add.at(by.log_conductivity, wells.cells, by_log)
-                    by.rates[wells.held] += (flow.factors[wells.held, None] / k)[..., None] * own
+                    own = slope[bored] * np.exp(-self._aquifer.log_at_wells)[..., None]
+                    by.log_at_wells -= flow.rates[bored, :, None] * own
+                    by.rates[bored] += flow.factors[bored, None, None] * own
                 case "residuals":
                     by_head += self._through_residuals(flow.heads, flow.factors, slope)
                     if flow.speed is not None:

@@ -60,6 +60,7 @@ class Gradients:
     def __init__(self, aquifer: "Aquifer", k: int) -> None:
         elements, rows = aquifer.elements, (aquifer.batch, k)
         self.log_conductivity, self.storage = np.zeros((2, len(elements.part), *rows))
+        self.log_at_wells = np.zeros((len(aquifer.log_at_wells), *rows))
         self.coefficients = np.zeros((len(elements), *rows))
         self.loads = np.zeros((len(elements), elements.part.dimension + 1, *rows))
         self.fixed_heads = np.zeros((len(aquifer.fixed_heads), *rows))
@@ -72,17 +73,18 @@ class Aquifer:
     def __init__(self, properties: Properties, fields: Coefficients) -> None:
         self.properties, self.elements = properties, properties.elements
         self.batch, self._numbers = len(fields.log_conductivity), fields.numbers.T
-        self.log_conductivity, self.rates = fields.log_conductivity.T, fields.rates.T
+        cells, self.rates = len(self.elements.part), fields.rates.T
+        self.log_conductivity, self.log_at_wells = np.split(fields.log_conductivity.T, [cells])
         self.fixed_heads = properties.fixed_heads(self._numbers)
         self._head = properties.head(self._numbers)
         self._conductance = properties.conductance(self._numbers)
         # An exchange's load is this times M · 1.
         self.supply = properties.inflow(self._numbers) + self._conductance * self._head
-        self.recharge = None if fields.source is None else fields.source.T
+        self.recharge = None if fields.source is None else fields.source.T[:cells]
         if properties.has_recharge:
             given = properties.recharge(self._numbers)
             self.recharge = given if self.recharge is None else given + self.recharge
-        self._by_sample = self._joined(exponential(fields.log_conductivity), self._conductance)
+        self._by_sample = self._joined(exponential(self.log_conductivity.T), self._conductance)
 
     @cached_property
     def coefficients(self) -> np.ndarray:
@@ -133,7 +135,9 @@ class Aquifer:
             + own.head.pull_back(self._conductance[..., None] * by_supply)
             + own.conductance.pull_back(by.coefficients[cells:] + self._head[..., None] * by_supply)
         )
-        found = by_log, by_recharge, by.rates, by_number
+        by_log = np.concatenate([by_log, by.log_at_wells])
+        by_source = np.concatenate([by_recharge, 0 * by.log_at_wells])
+        found = by_log, by_source, by.rates, by_number
         return Coefficients(*(each.transpose(1, 2, 0) for each in found))
 
     def _joined(self, by_sample: np.ndarray, further: np.ndarray) -> np.ndarray:

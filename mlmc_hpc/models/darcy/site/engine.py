@@ -24,15 +24,16 @@ from mlmc_hpc.models.darcy.site.sums import WeightedSums
 
 
 class SiteEngine:
-    """Fields are taken at the cells' centres. Of a refined mesh, a rank holds its own cells."""
+    """Fields are taken at the cells' centres, and at some wells. A rank holds its own cells."""
 
     def __init__(self, site: Site, level: int, solver: Embedded | Petsc) -> None:
         comm = solver.comm if isinstance(solver, Petsc) and solver.comm.size > 1 else None
         self.part = part = Part(site.hierarchy, level, *((comm.rank, comm.size) if comm else ()))
-        self.points, self.zones = part.centres, site.field_numbers(part.centres, part.ancestors)
         self._site, self._elements = site, Elements(site, part)
         self._solver = make_solver(self._elements, solver)
         self.properties = Properties(self._elements)
+        self.points = self.properties.wells.points
+        self.zones = site.field_numbers(self.points, self.properties.wells.ancestors)
         measures = Measures(self.properties, comm)
         self._measures = {name: measures.of(each) for name, each in site.quantities.items()}
         end = site.timeline.end if site.timeline else math.inf

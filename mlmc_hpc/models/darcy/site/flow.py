@@ -74,9 +74,9 @@ class Flow:
 
     @cached_property
     def rates_over_k(self) -> np.ndarray:
-        """By well, with the k of its cell; 0 for those of other ranks."""
-        wells, found = self.aquifer.properties.wells, np.zeros(self.rates.shape)
-        found[wells.held] = self.rates[wells.held] * np.exp(-self.log_conductivity[wells.cells])
+        """By well, for those of this rank whose heads are asked for, and else 0."""
+        bored, found = self.aquifer.properties.wells.bored, np.zeros(self.rates.shape)
+        found[bored] = self.rates[bored] * np.exp(-self.aquifer.log_at_wells)
         return found
 
     def _by_cell(self, values: np.ndarray) -> np.ndarray:

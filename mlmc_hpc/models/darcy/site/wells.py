@@ -11,6 +11,7 @@ from mlmc_hpc.meshes.part import Part
 from mlmc_hpc.models.darcy.site.description import Site, Well
 from mlmc_hpc.models.darcy.site.elements import Elements
 from mlmc_hpc.models.darcy.site.exchanges import basis_at
+from mlmc_hpc.models.darcy.site.quantities import InWells
 
 _NEIGHBOURS = 3000  # cells around a well, on which its discrete cone is found
 
@@ -26,6 +27,14 @@ class Wells:
         self.cells = self.all_cells[self.held] - part.start
         # Spreading a well evenly over its cell, as plain RT0 does, would cost an order.
         self.shares = elements.basis(positions[self.held])
+        # The wells whose heads are asked for. The rock around each has the k at the well itself.
+        asked = {
+            n for q in elements.site.quantities.values() if isinstance(q, InWells) for n in q.wells
+        }
+        self.bored = np.array([n for n in self.held if n in asked], int)
+        self.points = np.vstack([part.centres, places[self.bored]])  # where k is needed
+        hosts = self.all_cells[self.bored] - part.start
+        self.ancestors = np.append(part.ancestors, part.ancestors[hosts])
         # From the heads to the head at each well. Its transpose makes loads of the wells' rates.
         rows = self.held.repeat(part.dimension + 1)
         entries = self.shares.ravel(), (rows, elements.numbers[self.cells].ravel())
