@@ -90,3 +90,29 @@ def test_the_page_on_scripts_is_one_script(box):
     assert "No warnings." in box.launch([sys.executable, "script.py"], ranks=2).wait().expect(0).out
     found = mh.load(box.directory / "case1.h5")["outflow"]
     assert abs(found.mean - 1.134) < 3 * found.rmse
+
+
+@pytest.mark.long
+def test_the_second_tutorial_leads_from_wells_and_a_raster_to_a_map(box):
+    import rasterio
+
+    text = (ROOT / "docs/wellhead.md").read_text()
+    box.write("area.py", re.search(r"```py\n(.*?)```", text, re.S)[1])
+    commands = re.findall(r"```sh\n(.*?)```", text, re.S)
+    *_, areas = (box.launch(shlex.split(each)).wait().expect(0).out for each in commands)
+    result = mh.load(box.directory / "wellhead.h5")
+    assert result.converged
+    assert not result.warnings
+    for name, stated in (("depot", r"as about (.*?):"), ("drawdown", r"is about (.*?) m\.")):
+        assert abs(result[name].mean - float(re.search(stated, text)[1])) < 4 * result[name].rmse
+    cautious, _, certain = map(float, re.findall(r"(\d+) hectares", areas))
+    assert cautious > 2 * certain
+    for name in re.findall(r"`((?:figures|wellhead-maps)/.*?)`", text):
+        assert (box.directory / name).stat().st_size > 1000
+
+    with rasterio.open(box.directory / "wellhead-maps/zone.tif") as file:
+        assert file.crs.to_epsg() == 32632
+        (at_depot,), (at_well,) = file.sample([(493300, 5413700), (494830, 5413420)])
+    # Backward tracking, against the depot's own particle.
+    assert abs(at_depot - result["depot"].mean) < 0.1
+    assert at_well == pytest.approx(1, abs=0.1)

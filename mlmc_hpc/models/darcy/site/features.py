@@ -61,7 +61,9 @@ def _pathlines(site: Site, releases: list[tuple[Release, float]], flow: Flow) ->
         lines += pathlines(Tracker(properties, some, None).stepper(*given), part, limit)
     for zone in (each for each in site.quantities.values() if isinstance(each, CaptureZone)):
         upstream = Upstream(properties, zone, None, _LINES // (part.dimension + 1))
-        lines += pathlines(upstream.stepper(*given), part, zone.limit)
+        wells = np.array([site.wells[n].at for n in zone.wells])
+        for line in pathlines(upstream.stepper(*given), part, zone.limit):
+            lines.append(np.vstack([wells[np.linalg.norm(wells - line[0], axis=1).argmin()], line]))
     return lines
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlmc_hpc.machine.jit import kernel
+from mlmc_hpc.machine.jit import bare, inlined
 
 # A particle is a row of floats, which ranks exchange by adding up.
 # STALLS counts the latest steps without progress. PUMP is the last cell of a pump that the particle
@@ -41,9 +41,10 @@ class Tracks(NamedTuple):
     corners: np.ndarray
     box: np.ndarray  # (2, d), and infinite if there is none
     most_steps: int
+    outflow: np.ndarray  # room for a cell's flows
 
 
-@kernel
+@bare
 def advance(
     tracks: Tracks, flows: np.ndarray, pores: np.ndarray, particles: np.ndarray, most: float
 ) -> None:
@@ -51,9 +52,10 @@ def advance(
 
     They pause after `most` steps in all. `pores` are by cell and sample, or have one column.
     """
-    outflow = np.empty(flows.shape[1])
+    outflow = tracks.outflow
     for sample in range(len(particles)):
-        for particle in particles[sample]:
+        for number in range(particles.shape[1]):
+            particle = particles[sample, number]
             while particle[STATE] == MOVING and particle[STEPS] < most:
                 cell, entry = int(particle[CELL]) - tracks.first_cell, int(particle[ENTRY])
                 if not 0 <= cell < len(flows):
@@ -68,49 +70,52 @@ def advance(
                     _visit_pump(particle)
                 water = tracks.volumes[cell] * pores[cell, min(sample, pores.shape[1] - 1)]
                 before = particle[TIME]
-                set_outflow(tracks, cell, flows[cell, :, sample], particle, outflow)
-                cross(tracks, cell, water, outflow, particle)
+                for i in range(outflow.size):
+                    outflow[i] = flows[cell, i, sample]
+                total = bar_rounding(tracks, cell, particle)
+                cross(tracks, cell, water, total, particle)
                 if tracks.on_curve[cell] and not tracks.pumped[cell]:
-                    _drain(particle, outflow.sum() * (particle[TIME] - before) / water)
+                    _drain(particle, total * (particle[TIME] - before) / water)
 
 
-@kernel
-def set_outflow(
-    tracks: Tracks, cell: int, flows: np.ndarray, particle: np.ndarray, outflow: np.ndarray
-) -> None:
-    """A cell's flows, without those that only rounding lets a particle leave by."""
-    least = 0.0
-    for flow in flows:
-        least = max(least, _ROUNDING * abs(flow))
+@inlined
+def bar_rounding(tracks: Tracks, cell: int, particle: np.ndarray) -> float:
+    """Clears the outflows that only rounding lets a particle leave by, and sums the rest."""
+    outflow, least, total = tracks.outflow, 0.0, 0.0
     for i in range(outflow.size):
-        barred = flows[i] < least or tracks.sealed[cell, i] or i == particle[ENTRY]
-        outflow[i] = 0.0 if barred and flows[i] > -least else flows[i]
+        least = max(least, _ROUNDING * abs(outflow[i]))
+    for i in range(outflow.size):
+        barred = outflow[i] < least or tracks.sealed[cell, i] or i == particle[ENTRY]
+        if barred and outflow[i] > -least:
+            outflow[i] = 0.0
+        total += outflow[i]
+    return total
 
 
-@kernel
+@inlined
 def _drain(particle: np.ndarray, growth: float) -> None:
     particle[TUBE] *= math.exp(growth)
     if particle[STATE] == TRAPPED or (particle[STATE] == MOVING and particle[TUBE] < _DRAINED):
         particle[STATE] = ASTRAY
 
 
-@kernel
+@inlined
 def _visit_pump(particle: np.ndarray) -> None:
     if particle[PUMP] != particle[CELL]:
         particle[PUMP], particle[PUMP_TIME], particle[VISITS] = particle[CELL], particle[TIME], 0
     particle[VISITS] += 1
 
 
-@kernel
-def cross(
-    tracks: Tracks, cell: int, water: float, outflow: np.ndarray, particle: np.ndarray
-) -> int:
+@inlined
+def cross(tracks: Tracks, cell: int, water: float, total: float, particle: np.ndarray) -> int:
     """Moves a particle through a cell with this volume of water. Gives its way out, or −1."""
-    position, total = particle[POSITION:], outflow.sum()
+    position, outflow = particle[POSITION:], tracks.outflow
     if math.isnan(total):
         particle[STATE], particle[TIME] = ARRIVED, math.nan
         return -1
-    span, facet = _to_wall(tracks, cell, outflow, position), -1
+    span, facet = math.inf, -1
+    if tracks.box[0, 0] > -math.inf:
+        span = _to_wall(tracks, cell, outflow, position)
     for i in range(outflow.size):
         fall = outflow[i] - total * position[i]
         if outflow[i] > 0 and fall > 0 and position[i] / fall < span:
@@ -121,12 +126,14 @@ def cross(
 
     growth, capacity = total * span, (outflow.size - 1) * water
     particle[TIME] += capacity * span * (math.log1p(growth) / growth if growth else 1)
-    progress = 0.0
+    progress = whole = 0.0
     for i in range(outflow.size):
         change = span * (total * position[i] - outflow[i])
         position[i], progress = max(position[i] + change, 0), progress + abs(change)
+        whole += position[i]
     particle[STALLS] = particle[STALLS] + 1 if progress < _NO_PROGRESS else 0
-    position /= position.sum()
+    for i in range(outflow.size):
+        position[i] /= whole
     particle[STEPS] += 1
     if facet < 0 or tracks.goal[cell, facet]:
         particle[STATE] = ARRIVED
@@ -146,7 +153,7 @@ def cross(
     return facet
 
 
-@kernel
+@inlined
 def _to_wall(tracks: Tracks, cell: int, outflow: np.ndarray, position: np.ndarray) -> float:
     """The τ at which the line leaves the box."""
     span, corners = math.inf, tracks.corners[cell]

@@ -61,6 +61,7 @@ def tracks_of(properties: Properties, target: Target, comm: Intracomm | None) ->
         box=np.array(target.box or np.outer([-np.inf, np.inf], np.ones(d)), float),
         most_steps=_SPIRAL
         + min(2 * hierarchy.size(part.level), _TURNS * hierarchy.size(0) << part.level),
+        outflow=np.empty(d + 1),
     )
 
 

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mlmc_hpc.machine.jit import kernel
+from mlmc_hpc.machine.jit import bare
 from mlmc_hpc.models.darcy.site.aquifer import Properties
 from mlmc_hpc.models.darcy.site.paths import (
     ARRIVED,
@@ -25,8 +25,8 @@ from mlmc_hpc.models.darcy.site.paths import (
     TRAPPED,
     TUBE,
     Tracks,
+    bar_rounding,
     cross,
-    set_outflow,
 )
 from mlmc_hpc.models.darcy.site.quantities import Boundaries, CaptureZone, Target, spread
 from mlmc_hpc.models.darcy.site.tracks import Stepper, follow, particles_in, tracks_of
@@ -96,7 +96,7 @@ def _on_facets(facets: np.ndarray, count: int, d: int) -> np.ndarray:
     return particles
 
 
-@kernel
+@bare
 def _sweep(
     tracks: Tracks,
     flows: np.ndarray,
@@ -110,9 +110,10 @@ def _sweep(
 
     A path that comes back to a well's cell ends, as the tubes from there already stand for it.
     """
-    reversed_flows, outflow = np.empty(flows.shape[1]), np.empty(flows.shape[1])
+    outflow = tracks.outflow
     for sample in range(len(particles)):
-        for particle in particles[sample]:
+        for number in range(particles.shape[1]):
+            particle = particles[sample, number]
             while particle[STATE] == MOVING and particle[STEPS] < most:
                 cell = int(particle[CELL]) - tracks.first_cell
                 if not 0 <= cell < len(flows):
@@ -122,20 +123,19 @@ def _sweep(
                     particle[STATE] = ARRIVED
                     break
                 for i in range(outflow.size):
-                    reversed_flows[i] = -flows[cell, i, sample]
+                    outflow[i] = -flows[cell, i, sample]
                 water = tracks.volumes[cell] * pores[cell, min(sample, pores.shape[1] - 1)]
                 before = particle[TIME]
-                set_outflow(tracks, cell, reversed_flows, particle, outflow)
-                facet = cross(tracks, cell, water, outflow, particle)
+                total = bar_rounding(tracks, cell, particle)
+                facet = cross(tracks, cell, water, total, particle)
 
                 after = math.inf if particle[STATE] == TRAPPED else particle[TIME]
                 # The tube's flow changes like exp(total · stay), with the stay in cell volumes.
-                stay, total = (min(after, limit) - before) / water, outflow.sum()
+                stay = (min(after, limit) - before) / water
+                growth = math.expm1(total * stay)
                 if stay < math.inf or total < 0:
-                    shares[sample, cell] += tube * (
-                        math.expm1(total * stay) / total if total else stay
-                    )
+                    shares[sample, cell] += tube * (growth / total if total else stay)
                 if after >= limit or facet < 0:
                     particle[STATE] = ARRIVED
                 else:
-                    particle[TUBE] = tube * math.exp(total * stay) / outflow[facet]
+                    particle[TUBE] = tube * (1 + growth) / outflow[facet]
