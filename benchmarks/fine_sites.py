@@ -12,7 +12,8 @@ import flopy
 import numpy as np
 from common import CASE_1, least_time, model_of, on_one_core, scratch, show
 
-from mlmc_hpc.models.darcy.site.engine import Coefficients, SiteEngine
+from mlmc_hpc.models.darcy.site.aquifer import Aquifer, Coefficients
+from mlmc_hpc.models.darcy.site.engine import SiteEngine
 from mlmc_hpc.noise import sample_inputs
 from mlmc_hpc.results.text import duration
 
@@ -25,21 +26,24 @@ MODFLOW_SOLVERS = [
 ]
 
 
-def fields_of(level: int, *settings: str) -> tuple[SiteEngine, list]:
-    """A multigrid engine, and two samples for it."""
-    site = model_of(CASE_1, RT0, *settings).site
-    engine = SiteEngine(site, level, "cg + multigrid")
-    sampler = site.fields["field"].build(level, [engine.points], None)
+def engine_of(level: int, *settings: str) -> SiteEngine:
+    return SiteEngine(model_of(CASE_1, RT0, *settings).site, level, "cg + multigrid")
+
+
+def fields_of(engine: SiteEngine, *settings: str) -> list[np.ndarray]:
+    """Two samples of k."""
+    field, level = model_of(CASE_1, RT0, *settings).site.fields["field"], engine.part.level
+    sampler = field.build(level, [engine.points], None)
     draws = (sample_inputs(1, level, n, n + 1, sampler.inputs) for n in range(2))
-    return engine, [np.exp(next(sampler.sample(xi))) for xi in draws]
+    return [np.exp(next(sampler.sample(xi))) for xi in draws]
 
 
-def solves(level: int, *settings: str) -> tuple[int, float, int]:
+def solves(engine: SiteEngine, *settings: str) -> tuple[int, float, int]:
     """The unknowns, the seconds of set-up and solve, and the most iterations."""
-    engine, samples = fields_of(level, *settings)
     seconds, iterations = [], []
-    for k in samples:
-        source = np.ascontiguousarray((engine._elements.lifting @ k.T).T)
+    for k in fields_of(engine, *settings):
+        fields = Coefficients(np.log(k), None, np.zeros((1, 0)))
+        source = Aquifer(engine.properties, fields).source(with_wells=False)
         seconds.append(least_time(functools.partial(engine._solver.solve, k, source), 2))
         iterations.append(engine._solver.iterations)
     return source.size, float(np.mean(seconds)), max(iterations)
@@ -47,8 +51,9 @@ def solves(level: int, *settings: str) -> tuple[int, float, int]:
 
 def scaling_row(dimension: int, cells: int, level: int) -> list[object]:
     mesh = f"model.dimension={dimension}", f"model.cells={cells}"
-    unknowns, seconds, iterations = solves(level, *mesh)
-    harder = [solves(level, *mesh, *field)[2] for field in (ROUGH[:1], ROUGH)]
+    engine = engine_of(level, *mesh)
+    unknowns, seconds, iterations = solves(engine, *mesh)
+    harder = [solves(engine, *mesh, *field)[2] for field in (ROUGH[:1], ROUGH)]
     size = f"{cells << level}{'²³'[dimension - 2]}"
     return [size, f"{unknowns:,}", duration(seconds / unknowns), iterations, *harder]
 
@@ -90,7 +95,8 @@ def modflow(k: np.ndarray, options: dict[str, object]) -> tuple[float, float]:
 
 def beside_modflow(level: int) -> list[str]:
     side = 8 << level
-    engine, (k, _) = fields_of(level)
+    engine = engine_of(level)
+    k = fields_of(engine)[0]
     by_square = np.zeros((side, side))
     np.add.at(by_square, tuple((engine.points * side).astype(int).T[::-1]), np.log(k[0]) / 2)
     theirs, outflow = min(modflow(np.exp(by_square), each) for each in MODFLOW_SOLVERS)

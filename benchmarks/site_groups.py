@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 from mlmc_hpc.machine import firedrake
 from mlmc_hpc.meshes.part import Part
+from mlmc_hpc.models.darcy.site.aquifer import Aquifer, Coefficients, Properties
 from mlmc_hpc.models.darcy.site.elements import Elements
 from mlmc_hpc.models.darcy.site.solvers import Petsc, make_solver
 from mlmc_hpc.noise import sample_inputs
@@ -30,12 +31,13 @@ def rows(dimension: int, cells: int, level: int) -> list[list[str]]:
     site = model_of(CASE_1, *mesh).site
     elements = Elements(site, Part(site.hierarchy, level, COMM.rank, COMM.size))
     solvers = [make_solver(elements, Petsc(COMM, {}, geometric)) for geometric in (False, True)]
-    found = []
+    properties, found = Properties(elements), []
     for name, settings in FIELDS.items():
         field = model_of(CASE_1, *mesh, *settings).site.fields["field"]
         sampler = field.build(level, [elements.part.centres], None)
-        k = np.exp(next(sampler.sample(sample_inputs(1, level, 0, 1, sampler.inputs))))
-        source = (elements.lifting @ k.T).T
+        log_k = next(sampler.sample(sample_inputs(1, level, 0, 1, sampler.inputs)))
+        aquifer = Aquifer(properties, Coefficients(log_k, None, np.zeros((1, 0))))
+        k, source = np.exp(log_k), aquifer.source(with_wells=False)
         solves = [functools.partial(each.solve, k, source) for each in solvers]
         amg, own = (COMM.allreduce(least_time(each, 2), MPI.MAX) for each in solves)
         size = f"{cells << level}{'²³'[dimension - 2]}"

@@ -12,7 +12,8 @@ from common import CASE_1, least_time, model_of, on_one_core, scratch, show
 from firedrake_baseline import SOLVERS, PlainFlowCell, fd
 from scipy.spatial import KDTree
 
-from mlmc_hpc.models.darcy.site.engine import Coefficients, SiteEngine
+from mlmc_hpc.models.darcy.site.aquifer import Coefficients
+from mlmc_hpc.models.darcy.site.engine import SiteEngine
 from mlmc_hpc.models.darcy.site.solvers import Petsc
 from mlmc_hpc.results.text import duration
 
