@@ -37,15 +37,15 @@ class ElementLinks:
         free, further = system.unknowns[system.cells :] >= 0, matrices[system.cells :]
         further *= free[:, :, None] & free[:, None]
         factors = np.zeros((len(matrices), len(self._ends)))
-        for link, (i, j) in enumerate(self._ends):
-            if j:
-                factors[:, link] = -matrices[:, i - 1, j - 1]
-            else:
-                factors[system.cells :, link] = further[:, i - 1].sum(axis=1)
+        for n, (i, j) in enumerate(self._ends):
+            if j > 0:
+                factors[:, n] = -matrices[:, i - 1, j - 1]
+            else:  # the ground takes the row's sum
+                factors[system.cells :, n] = further[:, i - 1].sum(axis=1)
 
         self._of_cells = factors[: system.cells].reshape(-1, cells, len(self._ends))
         self._of_further, self._hosts = factors[system.cells :], system.hosts
-        self._used = self._of_cells.any(axis=0)
+        self._used = np.array(self._of_cells.any(axis=0))
         element, link = np.nonzero(self._of_further)
         self._used[self._hosts[element] % cells, link] = True
 

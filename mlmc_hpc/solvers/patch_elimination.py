@@ -51,7 +51,8 @@ def split(pairs: np.ndarray, border: int, kept: int, numbers: np.ndarray) -> tup
         patch_layers.make_graph(pairs, border, size),
         patch_layers.zeros(len(copies), len(pairs)) if kept < size else layer.weights,
         unknowns,
-        *np.split(patch_layers.indices(links * LANES), starts[:1]),
+        patch_layers.indices(links[: starts[0]] * LANES),
+        patch_layers.indices(links[starts[0] :] * LANES),
         aligned_zeros(size * LANES),
     ), layer
 

@@ -93,14 +93,19 @@ def make_graph(pairs: np.ndarray, border: int, size: int) -> Graph:
 def make_layer(pairs: np.ndarray, border: int, numbers: np.ndarray) -> Layer:
     """Borders are numbered in the order of their first copies, for the sake of the caches."""
     copies = in_packs(numbers[:, :border], -1)
-    _, first, value, counts = np.unique(copies, True, True, True)
+    _, first, value, counts = np.unique(
+        copies, return_index=True, return_inverse=True, return_counts=True
+    )
     order = np.argsort(first)  # the ground, and so all that is fixed, gets 0
     packs, size = len(copies), numbers.shape[1]
     vectors = Vectors(
-        *(zeros(packs, size) for _ in range(3)),
-        indices(np.argsort(order)[value].reshape(copies.shape)),
-        1 / counts[order],
-        *np.zeros((2, order.size)),
+        source=zeros(packs, size),
+        solution=zeros(packs, size),
+        inverse=zeros(packs, size),
+        numbers=indices(np.argsort(order)[value].reshape(copies.shape)),
+        shares=1 / counts[order],
+        mean_source=np.zeros(order.size),
+        mean_residual=np.zeros(order.size),
     )
     graph = make_graph(pairs, border, size)
     return Layer(graph, zeros(packs, len(pairs)), vectors, aligned_zeros(size * LANES))
