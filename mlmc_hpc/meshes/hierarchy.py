@@ -59,15 +59,6 @@ class MeshHierarchy:
         return self._count(self.facets.ravel()[tagged]) > 0
 
     @cached_property
-    def stretch(self) -> float:
-        """The most that any cell's longest edge exceeds its least height by, as a factor."""
-        slopes = np.linalg.inv(self.corners[:, 1:] - self.corners[:, :1])
-        slopes = np.concatenate([slopes, slopes.sum(axis=2, keepdims=True)], axis=2)
-        ends = itertools.combinations(self.corners.swapaxes(0, 1), 2)
-        longest = np.max([np.linalg.norm(a - b, axis=1) for a, b in ends], axis=0)
-        return float((longest * np.linalg.norm(slopes, axis=1).max(axis=1)).max())
-
-    @cached_property
     def outline(self) -> np.ndarray:
         """A mask of the entities that are facets of one cell only."""
         return self._count(self.facets) == 1
@@ -138,6 +129,15 @@ class MeshHierarchy:
 
     def _count(self, entities: np.ndarray) -> np.ndarray:
         return np.bincount(entities.ravel(), minlength=self.entities[:, -1].max() + 1)
+
+
+def stretch(corners: np.ndarray) -> float:
+    """The most that any simplex's longest edge exceeds its least height by, as a factor."""
+    slopes = np.linalg.inv(corners[:, 1:] - corners[:, :1])
+    slopes = np.concatenate([slopes, slopes.sum(axis=2, keepdims=True)], axis=2)
+    ends = itertools.combinations(corners.swapaxes(0, 1), 2)
+    longest = np.max([np.linalg.norm(a - b, axis=1) for a, b in ends], axis=0)
+    return float((longest * np.linalg.norm(slopes, axis=1).max(axis=1)).max())
 
 
 def _number_rows(rows: np.ndarray) -> np.ndarray:

@@ -157,7 +157,7 @@ def test_a_sample_that_breaks_down_leaves_no_trace(bad):
 
 def test_thin_cells_are_left_to_the_other_solvers():
     cubes, slabs = box([4, 4, 4]), box([4, 4, 4], [1, 1, 0.01])
-    assert cubes.site.hierarchy.stretch == pytest.approx(np.sqrt(3) * np.sqrt(2))
+    assert cubes.site.stretch == pytest.approx(np.sqrt(3) * np.sqrt(2))
     assert [each.solver(2, 1, "") for each in (cubes, slabs)] == [
         "embedded: cg + multigrid",
         "embedded: cg + pyamg",
@@ -165,11 +165,13 @@ def test_thin_cells_are_left_to_the_other_solvers():
 
 
 def test_thin_cells_that_conduct_less_across_count_as_cubes():
-    hierarchy = box([4, 4, 4], [1, 1, 0.01]).site.hierarchy
-    layered = np.tile(np.diag([1, 1, 1e-4]), (hierarchy.size(0), 1, 1))
-    anisotropy = solvers.effective_anisotropy(hierarchy, layered)
-    assert hierarchy.stretch * np.sqrt(anisotropy) == pytest.approx(np.sqrt(6))
-    assert solvers.embedded_solver(hierarchy, 2, 50_000, anisotropy) == "cg + multigrid"
+    model = job(
+        {"lower": [0, 0, 0], "upper": [1, 1, 0.01], "cells": 4, "anisotropy": {"vertical": 1e-4}},
+        boundaries={"all": {"head": 0}},
+        quantities={"q": {"kind": "outflow"}},
+    ).model
+    assert model.site.stretch == pytest.approx(np.sqrt(6))
+    assert model.solver(2, 1, "") == "embedded: cg + multigrid"
 
 
 def test_pyamg_solves_on_very_thin_cells():
@@ -181,7 +183,7 @@ def test_pyamg_solves_on_very_thin_cells():
 
 
 def test_petsc_gets_multigrid_where_it_wins_unless_the_user_chooses_the_preconditioner():
-    cubes, slabs = (box([4, 4, 4], [1, 1, height]).site.hierarchy for height in (1, 0.05))
+    cubes, slabs = (box([4, 4, 4], [1, 1, height]).site for height in (1, 0.05))
     assert solvers.suits_petsc_multigrid({"ksp_rtol": 1e-9}, cubes, 2, 50_000)
     assert not solvers.suits_petsc_multigrid({"pc_type": "hypre"}, cubes, 2, 50_000)
     assert not solvers.suits_petsc_multigrid({}, cubes, 0, 50_000)

@@ -128,7 +128,7 @@ def test_the_same_study_runs_on_the_huidong_wells(box, boreholes):
         ("model.cells=100000", "model.cells: gives level 0 20,000,000,000 simplices"),
         ("model.dimension=3", "model.dimension: the domain has 2"),
         ("model.element=p1", "model.element: quantities.log10_seconds needs a flow that conserves"),
-        ("model.porosity=16", "model.porosity: is 16, but should be less than or equal to 1"),
+        ("model.porosity=16", "model.porosity: is 16, but must be above 0 and at most 1"),
         ("model.problem=flow_cell", 'model.lower: applies only to problem = "site"'),
         ("boundaries={}", "boundaries: none fixes the head"),
         ("boundaries.left={head=1}", "boundaries.left: the domain has no boundary 'left'; use one"),
@@ -183,7 +183,10 @@ def test_bad_input_names_the_key_and_the_remedy(changes, message):
 @pytest.mark.parametrize(
     ("sections", "message"),
     [
-        ({"boundaries": {"contact": {"head": 1}}}, "boundaries.contact: runs through the inside"),
+        (
+            {"quantities": {"q": {"kind": "outflow", "boundary": "contact"}}},
+            "q.boundary: runs through the inside",
+        ),
         (
             {"quantities": {"q": {"kind": "outflow"}}},
             "q.boundary: the domain has no boundary 'east'",

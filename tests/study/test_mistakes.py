@@ -39,7 +39,7 @@ def test_a_misspelling_is_suggested(pair):
 @pytest.mark.parametrize(
     "word",
     [
-        *("storage", "storativity", "recharge", "maximum", "min_time", "heat", "walls", "speed"),
+        *("storativity", "leakance", "maximum", "min_time", "heat", "walls", "speed"),
         *("delay", "power", "heights", "outflow", "noise_var", "mu", "date", "layer", "nodes"),
     ],
 )
@@ -50,7 +50,8 @@ def test_another_word_is_not(word):
 def test_no_key_is_taken_for_another():
     taken = {key for key in KEYS if suggestion(key, set(KEYS) - {key})}
     plurals = {"boundary", "boundaries", "quantity", "quantities", "value", "values"}
-    assert taken - plurals == {"sampler", "samples"}  # which their values tell apart
+    plurals |= {"time", "times", "well", "wells"}
+    assert taken - plurals == {"sampler", "samples", "mode"}  # which their values tell apart
 
 
 @given(st.sampled_from([key for key in KEYS if len(key) > 4 and key.isalpha()]), st.integers(1, 9))
@@ -61,7 +62,7 @@ def test_swapped_letters_are_a_misspelling(key, place):
 
 @pytest.mark.parametrize(
     "change",
-    ["model.storage=1e-4", "estimator.sampler=sobol", "field.scale=100", "field.maximum=3"],
+    ["model.storativity=1e-4", "estimator.sampler=sobol", "field.scale=100", "field.maximum=3"],
 )
 def test_a_key_of_another_meaning_is_not_offered(change):
     with pytest.raises(InputError, match="unknown key; remove it, or use one of"):

@@ -45,7 +45,10 @@ class Adjoint:
                     own = slope[bored] * np.exp(-self._aquifer.log_at_wells)[..., None]
                     by.log_at_wells -= flow.rates[bored, :, None] * own
                     by.rates[bored] += flow.factors[bored, None, None] * own
-                case "residuals":
+                case "residuals" | "rim_residuals":
+                    if array == "rim_residuals":
+                        on_rim, slope = slope, np.zeros(by.loads.shape)
+                        slope[self._aquifer.properties.rim] = on_rim
                     by_head += self._through_residuals(flow.heads, flow.factors, slope)
                     if flow.speed is not None:
                         self._through_storage(flow.speed, slope[: len(elements.part)], by_speed)

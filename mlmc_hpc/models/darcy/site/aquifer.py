@@ -91,6 +91,9 @@ class Aquifer:
         """By element: k, and then the exchanges' conductances."""
         return np.ascontiguousarray(self._by_sample.T)
 
+    def coefficients_of(self, elements: np.ndarray) -> np.ndarray:
+        return self._by_sample[:, elements].T
+
     @cached_property
     def storage(self) -> np.ndarray:
         return self.properties.storage(self._numbers)
@@ -110,7 +113,7 @@ class Aquifer:
         """The right side (batch, unknowns) of the steady equations."""
         own, elements = self.properties, self.elements
         fixed = np.vstack([self.fixed_heads, np.zeros(self.fixed_heads.shape[1])])[own.rim_values]
-        loads = -self._by_sample[:, own.rim].T[:, None] * (own.rim_matrices @ fixed)
+        loads = -self.coefficients_of(own.rim)[:, None] * (own.rim_matrices @ fixed)
         loads[len(loads) - len(self.supply) :] += self.exchange_loads()
         total = own.rim_assembly @ loads.reshape(-1, self.batch)
         if self.recharge is not None:

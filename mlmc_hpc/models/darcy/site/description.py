@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mlmc_hpc.fields.base import Field
-from mlmc_hpc.meshes.hierarchy import MeshHierarchy
+from mlmc_hpc.meshes.hierarchy import MeshHierarchy, stretch
 from mlmc_hpc.models.darcy.problem import Point
 from mlmc_hpc.models.darcy.site.parameters import Parameter
 from mlmc_hpc.models.darcy.site.quantities import Box, Drawdown, DrawdownField, InWells, Quantity
@@ -143,11 +144,12 @@ class Site:
                 tensors[rows] = tensor
         return tensors
 
-    @property
-    def anisotropy(self) -> float:
-        """The largest ratio of two principal conductivities."""
-        tensors = [zone.anisotropy for zone in self.zones.values() if zone.anisotropy is not None]
-        return float(max(map(np.linalg.cond, tensors), default=1))
+    @cached_property
+    def stretch(self) -> float:
+        """That of the cells in units of √A, in which a low conductivity across thin cells helps."""
+        corners = self.hierarchy.corners
+        tensors = self.tensors(corners.mean(axis=1), np.arange(len(corners)))
+        return stretch(corners @ np.linalg.cholesky(np.linalg.inv(tensors)))
 
     @property
     def head_facets(self) -> np.ndarray:

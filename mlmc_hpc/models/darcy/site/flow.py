@@ -45,19 +45,17 @@ class Flow:
     @cached_property
     def residuals(self) -> np.ndarray:
         """By element and place: the load, less coefficient · matrix · heads."""
-        aquifer, elements, cells = self.aquifer, self.elements, len(self.elements.part)
-        residuals = products(elements, self.heads)
-        residuals *= -aquifer.coefficients[:, None]
-        residuals[cells:] += aquifer.exchange_loads()
-        if aquifer.recharge is not None:
-            residuals[:cells] += (elements.shares[:, None] * aquifer.recharge)[:, None]
-        if self.speed is not None:
-            stored = elements.shares[:, None] * aquifer.storage
-            residuals[:cells] -= stored[:, None] * self.speed[elements.numbers]
-        if (wells := aquifer.properties.wells).held.size:
-            loads = wells.shares[..., None] * self.rates[wells.held, None]
-            np.add.at(residuals, wells.cells, loads)
-        return residuals
+        residuals = products(self.elements, self.heads)
+        residuals *= -self.aquifer.coefficients[:, None]
+        return self._with_loads(residuals, np.arange(len(self.elements.part)))
+
+    @cached_property
+    def rim_residuals(self) -> np.ndarray:
+        """Those of the elements by which water leaves the aquifer, which are far fewer."""
+        own, elements = self.aquifer.properties, self.elements
+        residuals = own.rim_matrices @ self.heads[elements.numbers[elements.hosts[own.rim]]]
+        residuals *= -self.aquifer.coefficients_of(own.rim)[:, None]
+        return self._with_loads(residuals, own.rim[own.rim < len(elements.part)])
 
     @cached_property
     def facet_flows(self) -> np.ndarray:
@@ -78,6 +76,20 @@ class Flow:
         bored, found = self.aquifer.properties.wells.bored, np.zeros(self.rates.shape)
         found[bored] = self.rates[bored] * np.exp(-self.aquifer.log_at_wells)
         return found
+
+    def _with_loads(self, residuals: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """For the residuals of these cells, and then of all exchanges."""
+        aquifer, shares, count = self.aquifer, self.elements.shares, len(cells)
+        residuals[count:] += aquifer.exchange_loads()
+        if aquifer.recharge is not None:
+            residuals[:count] += (shares[cells, None] * aquifer.recharge[cells])[:, None]
+        if self.speed is not None:
+            stored = shares[cells, None] * aquifer.storage[cells]
+            residuals[:count] -= stored[:, None] * self.speed[self.elements.numbers[cells]]
+        wells, rates = aquifer.properties.wells, self.rates
+        for well, cell, own in zip(wells.held, wells.cells, wells.shares, strict=True):
+            residuals[slice(*cells.searchsorted([cell, cell + 1]))] += np.outer(own, rates[well])
+        return residuals
 
     def _by_cell(self, values: np.ndarray) -> np.ndarray:
         part = self.elements.part

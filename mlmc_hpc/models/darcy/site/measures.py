@@ -52,7 +52,7 @@ class Measures:
         elements, corners = self._elements, self._part.dimension + 1
         match quantity:
             case BoundaryFlow():
-                return boundary_flow(elements, quantity, self._total)
+                return boundary_flow(self._properties, quantity, self._total)
             case InWells():
                 return in_wells(elements, self._properties.wells, quantity, self._total)
             case PressureAverages():

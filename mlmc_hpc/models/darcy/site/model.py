@@ -22,7 +22,13 @@ from mlmc_hpc.models.darcy.site.flow import Flow
 from mlmc_hpc.models.darcy.site.inputs import Gather, Numbers
 from mlmc_hpc.models.darcy.site.quantities import Tracked, TravelTime
 from mlmc_hpc.models.darcy.site.resolution import misshapen_zones, weak_pumps
-from mlmc_hpc.models.darcy.site.solvers import LARGEST_DIRECT, Embedded, Petsc, embedded_solver
+from mlmc_hpc.models.darcy.site.solvers import (
+    Embedded,
+    Petsc,
+    embedded_solver,
+    petsc_solver_name,
+    suits_petsc_multigrid,
+)
 from mlmc_hpc.models.darcy.site.stages import periods
 from mlmc_hpc.models.darcy.site.tracker import FATES
 
@@ -69,11 +75,13 @@ class SiteDarcy(Darcy):
 
     def build(self, level: int, comm: Intracomm | None) -> Level:
         site, ranks = self.site, comm.size if comm else 1
-        petsc = Petsc(comm or _alone(), self.petsc_options) if self.uses_petsc(ranks) else None
-        engines = [
-            SiteEngine(site, n * self.halvings, petsc or self._embedded_solver(n))
-            for n in pair(level)
-        ]
+
+        def solver(n: int) -> Embedded | Petsc:
+            if self.uses_petsc(ranks):
+                return Petsc(comm or _alone(), self.petsc_options, self._is_geometric(n))
+            return self._embedded_solver(n)
+
+        engines = [SiteEngine(site, n * self.halvings, solver(n)) for n in pair(level)]
         sampler, samplers = self.sampler(level, engines, comm)
         facts = {name: dict(each.facts) for name, each in samplers.items()}
         for name, warning in _doubts(site, engines[0], sampler, comm):
@@ -115,7 +123,7 @@ class SiteDarcy(Darcy):
 
     def solver(self, level: int, ranks: int, petsc_solver: str) -> str:
         if self.uses_petsc(ranks):
-            return f"petsc: {petsc_solver}"
+            return f"petsc: {petsc_solver_name(petsc_solver, self._is_geometric(level))}"
         return f"embedded: {self._embedded_solver(level)}"
 
     def work(self, level: int) -> float:
@@ -146,10 +154,11 @@ class SiteDarcy(Darcy):
         return total
 
     def _embedded_solver(self, level: int) -> Embedded:
-        site, unknowns = self.site, self.unknowns(level)
-        if site.timeline and unknowns <= LARGEST_DIRECT[self.dimension]:
-            return "cholesky"  # one factorisation serves many steps
-        return embedded_solver(site.hierarchy, level * self.halvings, unknowns, site.anisotropy)
+        return embedded_solver(self.site, level * self.halvings, self.unknowns(level))
+
+    def _is_geometric(self, level: int) -> bool:
+        sizes = level * self.halvings, self.unknowns(level)
+        return suits_petsc_multigrid(self.petsc_options, self.site, *sizes)
 
     def _cells(self, level: int) -> int:
         return self.site.hierarchy.size(level * self.halvings)

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
-from mlmc_hpc.meshes.hierarchy import MeshHierarchy
 from mlmc_hpc.meshes.sharing import number
+from mlmc_hpc.models.darcy.site.description import Site
 from mlmc_hpc.models.darcy.site.elements import Elements
 from mlmc_hpc.solvers.cholesky import LaneCholesky
 
@@ -37,49 +36,35 @@ class Petsc(NamedTuple):
     is_geometric: bool = False  # multigrid on the mesh's refinements, instead of AMG
 
 
-def embedded_solver(
-    hierarchy: MeshHierarchy, halvings: int, unknowns: int, anisotropy: float = 1
-) -> Embedded:
-    """`anisotropy` is the effective one, or else the largest ratio of principal conductivities."""
-    d = hierarchy.dimension
-    if (
+def embedded_solver(site: Site, halvings: int, unknowns: int) -> Embedded:
+    d = site.hierarchy.dimension
+    fits = unknowns <= LARGEST_DIRECT[d]
+    if fits and site.timeline:
+        return "cholesky"  # one factorisation serves many steps
+    if _suits_multigrid(site, halvings, unknowns, _MOST_STRETCH):
+        return "cg + multigrid"
+    return "cholesky" if fits else "cg + pyamg"
+
+
+def suits_petsc_multigrid(options: Options, site: Site, halvings: int, unknowns: int) -> bool:
+    """For `Petsc.is_geometric`. Any option for the preconditioner is for AMG, or names another."""
+    is_chosen = any(name.startswith(("pc_", "mg_")) for name in options)
+    return not is_chosen and _suits_multigrid(site, halvings, unknowns, _MOST_STRETCH_IN_PETSC)
+
+
+def _suits_multigrid(site: Site, halvings: int, unknowns: int, most: dict[int, int]) -> bool:
+    d = site.hierarchy.dimension
+    return (
         unknowns > SMALLEST_MULTIGRID[d]
         and halvings >= _FEWEST_HALVINGS
-        and len(hierarchy.mesh.points) <= LARGEST_DIRECT[d]
-        and hierarchy.stretch * math.sqrt(anisotropy) <= _MOST_STRETCH[d]
-    ):
-        return "cg + multigrid"
-    return "cholesky" if unknowns <= LARGEST_DIRECT[d] else "cg + pyamg"
-
-
-def suits_petsc_multigrid(
-    options: Options, hierarchy: MeshHierarchy, halvings: int, unknowns: int, anisotropy: float = 1
-) -> bool:
-    """For `Petsc.is_geometric`. Any option for the preconditioner is for AMG, or names another."""
-    return (
-        not any(name.startswith(("pc_", "mg_")) for name in options)
-        and embedded_solver(hierarchy, halvings, unknowns, anisotropy) == "cg + multigrid"
-        and hierarchy.stretch * math.sqrt(anisotropy) <= _MOST_STRETCH_IN_PETSC[hierarchy.dimension]
+        and len(site.hierarchy.mesh.points) <= LARGEST_DIRECT[d]
+        and site.stretch <= most[d]
     )
 
 
 def petsc_solver_name(algebraic: str, is_geometric: bool) -> str:
     """`algebraic` is what PETSc makes of the options if it is told nothing of the mesh."""
     return f"{algebraic.split(' + ')[0]} + mg" if is_geometric else algebraic
-
-
-def effective_anisotropy(hierarchy: MeshHierarchy, tensors: np.ndarray) -> float:
-    """The square of the factor by which tensors, one for each cell of level 0, change the stretch.
-
-    It is below 1 where thin cells conduct less across than along, as in most shallow aquifers.
-    """
-    corners = hierarchy.corners @ np.linalg.cholesky(np.linalg.inv(tensors))
-    slopes = np.linalg.inv(corners[:, 1:] - corners[:, :1])
-    slopes = np.concatenate([slopes, slopes.sum(axis=2, keepdims=True)], axis=2)
-    ends = itertools.combinations(corners.swapaxes(0, 1), 2)
-    longest = np.max([np.linalg.norm(a - b, axis=1) for a, b in ends], axis=0)
-    stretch = (longest * np.linalg.norm(slopes, axis=1).max(axis=1)).max()
-    return float(stretch / hierarchy.stretch) ** 2
 
 
 def make_solver(elements: Elements, choice: Embedded | Petsc) -> Any:

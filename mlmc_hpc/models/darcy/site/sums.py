@@ -9,6 +9,7 @@ import scipy.sparse
 
 from mlmc_hpc.meshes.probes import Probe
 from mlmc_hpc.models.darcy.problem import PressureAverages
+from mlmc_hpc.models.darcy.site.aquifer import Properties
 from mlmc_hpc.models.darcy.site.elements import Elements
 from mlmc_hpc.models.darcy.site.flow import Flow
 from mlmc_hpc.models.darcy.site.quantities import (
@@ -20,7 +21,9 @@ from mlmc_hpc.models.darcy.site.quantities import (
 )
 from mlmc_hpc.models.darcy.site.wells import Wells, bore_resistance
 
-Array = Literal["heads", "drawdown", "residuals", "flux", "log_conductivity", "rates_over_k"]
+Array = Literal[
+    "heads", "drawdown", "residuals", "rim_residuals", "flux", "log_conductivity", "rates_over_k"
+]
 Total = Callable[[np.ndarray], np.ndarray]  # over the ranks of a group
 
 
@@ -56,11 +59,12 @@ class WeightedSums:
         return self.constant + self.total(np.sum(products, axis=0))
 
 
-def boundary_flow(elements: Elements, quantity: BoundaryFlow, total: Total) -> WeightedSums:
+def boundary_flow(properties: Properties, quantity: BoundaryFlow, total: Total) -> WeightedSums:
     """The residuals at fixed heads, less what the exchanges let in.
 
     A vertex is shared among the facets of fixed head at it.
     """
+    elements = properties.elements
     part, heads, through = elements.part, elements.site.head_facets, quantity.through
     touching, exchanges = part.hierarchy.touching, elements.exchanges
     shares = touching(heads & through.facets) / np.maximum(touching(heads), 1)
@@ -71,8 +75,8 @@ def boundary_flow(elements: Elements, quantity: BoundaryFlow, total: Total) -> W
     for name in through.conditions:
         chosen[exchanges.rows[name]] = True
     weights[len(part) :] -= chosen[:, None]
-    matrix = scipy.sparse.csr_array(weights.reshape(1, -1))
-    return WeightedSums({"residuals": matrix}, (), total, logarithm=quantity.logarithm)
+    matrix = scipy.sparse.csr_array(weights[properties.rim].reshape(1, -1))
+    return WeightedSums({"rim_residuals": matrix}, (), total, logarithm=quantity.logarithm)
 
 
 def in_wells(elements: Elements, wells: Wells, quantity: InWells, total: Total) -> WeightedSums:
