@@ -1,24 +1,22 @@
 """Setting up the chains of a task, from its stored levels."""
 
-import functools
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from mlmc_hpc.methods.mcmc.chain import Chain, Noise, Subchain
+from mlmc_hpc.methods.mcmc.chain import Chain, Subchain
 from mlmc_hpc.methods.mcmc.forward import Forward
+from mlmc_hpc.methods.mcmc.lanes import Lanes
 from mlmc_hpc.methods.mcmc.proposals.base import Proposal
 from mlmc_hpc.methods.mcmc.proposals.dili import Informed
 from mlmc_hpc.methods.mcmc.proposals.pcn import CrankNicolson
 from mlmc_hpc.methods.mcmc.proposals.refining import Nesting, Refining
 from mlmc_hpc.methods.mcmc.scheme import Scheme
 from mlmc_hpc.methods.mcmc.state import LevelChain, State, subchain_lengths
+from mlmc_hpc.methods.mcmc.step_noise import StepNoise
 from mlmc_hpc.methods.mcmc.target import Target
 from mlmc_hpc.methods.mcmc.tasks import ChainTask, Phase
-from mlmc_hpc.noise import sample_inputs
-
-_NORMALS_AHEAD = 2**14
 
 
 def chains_of(scheme: Scheme, task: ChainTask, forwards: Sequence[Forward]) -> list[Chain]:
@@ -27,7 +25,8 @@ def chains_of(scheme: Scheme, task: ChainTask, forwards: Sequence[Forward]) -> l
     chains: list[Chain] = []
     for depth, (stored, target) in enumerate(zip(task.levels, targets, strict=True)):
         below = chains[-1] if chains else None
-        noise = _noise(scheme, task, stored.level, target.forward.inputs)
+        stream, count = ((stored.level + 1) << 32) + task.term.stream, scheme.chains_of(task.term)
+        noise = StepNoise(scheme.seed, stream, count, task.chains, target.forward.inputs)
         nesting = nesting_of(target, below)
         if stored.state:
             state = _reweighed(stored.state, targets[: depth + 1])
@@ -41,12 +40,23 @@ def chains_of(scheme: Scheme, task: ChainTask, forwards: Sequence[Forward]) -> l
             Chain(replace(stored, state=state), target, proposal, noise, below, *subchain)
         )
 
-    tuned = task.start
-    for chain, length in zip(chains[::-1], lengths[::-1], strict=True):
+    # Lanes share their step sizes, which therefore stay as their own burn-in left them.
+    tuned, adapting = task.start, chains[-1:] if task.levels[-1].lanes else chains
+    for chain, length in zip(adapting[::-1], lengths[::-1], strict=False):
         if task.phase == Phase.TUNE and (chain.below or not scheme.step_size):
             chain.tuning = Refining.tuning if chain.below else scheme.proposal.tuning
         chain.tuned, tuned = tuned, tuned * length
     return chains
+
+
+def lanes_of(task: ChainTask, chains: Sequence[Chain]) -> Lanes | None:
+    """If the finest level has lanes, its chain takes its proposals from them."""
+    top = task.levels[-1]
+    if not top.lanes:
+        return None
+    lanes = Lanes(chains[:-1], top.lanes, top.subsampling, task.steps)
+    chains[-1].take_turn = lanes.take_turn
+    return lanes
 
 
 def _subchain(scheme: Scheme, task: ChainTask, depth: int) -> Subchain:
@@ -86,29 +96,6 @@ def _proposal(
 
 def nesting_of(target: Target, below: Chain | None) -> Nesting | None:
     return Nesting(target.forward.coarsening(below.target.forward.inputs)) if below else None
-
-
-def _noise(scheme: Scheme, task: ChainTask, level: int, inputs: int) -> Noise:
-    """(seed, term, level, step, chain) names the noise, as an index names a sample."""
-    stream, chains = ((level + 1) << 32) + task.term.stream, scheme.chains_of(task.term)
-
-    width = task.chains.stop - task.chains.start
-    # The steps of all chains together lie side by side, so several can be drawn at once.
-    ahead = max(_NORMALS_AHEAD // (width * (inputs + 4)), 1) if width == chains else 1
-
-    @functools.lru_cache(1)
-    def drawn(block: int) -> tuple[np.ndarray, np.ndarray]:
-        start = block * ahead * chains + task.chains.start
-        normals = sample_inputs(scheme.seed, stream, start, start + ahead * width, inputs + 4)
-        normals = normals.reshape(ahead, width, -1)
-        # Half the squared length of two normals is exponential.
-        return normals[..., :-4], (normals[..., -4::2] ** 2 + normals[..., -3::2] ** 2) / 2
-
-    def noise(step: int) -> tuple[np.ndarray, np.ndarray]:
-        normals, exponentials = drawn(step // ahead)
-        return normals[step % ahead], exponentials[step % ahead]
-
-    return noise
 
 
 def _reweighed(state: State, targets: Sequence[Target]) -> State:

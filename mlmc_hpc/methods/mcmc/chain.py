@@ -7,8 +7,10 @@ and with a state chosen at random, its multilevel form (Lykkegaard, Dodwell, Fox
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -16,10 +18,8 @@ import numpy as np
 
 from mlmc_hpc.methods.mcmc.proposals.base import Proposal, Tuning
 from mlmc_hpc.methods.mcmc.state import LevelChain, State
+from mlmc_hpc.methods.mcmc.step_noise import StepNoise
 from mlmc_hpc.methods.mcmc.target import Target
-
-Noise = Callable[[int], tuple[np.ndarray, np.ndarray]]
-"""A step's random numbers by chain: a standard normal for each input, and two exponentials."""
 
 _GAIN_DELAY, _GAIN_DECAY = 8, 0.6
 
@@ -39,6 +39,7 @@ class Move(NamedTuple):
     proposed: State
     probability: np.ndarray
     estimate: np.ndarray
+    origin: State | None = None  # where the subchain started, if it ran on
 
 
 class Chain:
@@ -49,7 +50,7 @@ class Chain:
         level_chain: LevelChain,
         target: Target,
         proposal: Proposal,
-        noise: Noise,
+        noise: StepNoise,
         below: Chain | None = None,
         subchain: Subchain = Subchain.CONTINUED,
         length: int = 1,
@@ -63,6 +64,8 @@ class Chain:
         self.tuning: Tuning | None = None
         self.tuned = self.accepted = self.failed = 0
         self.watch: Callable[[State], None] | None = None  # sees each proposal
+        self.take_turn: Callable[[], State] | None = None  # of lanes, which move the chains below
+        self._origin: State | None = None
 
     def step(self) -> Move:
         current = self.state
@@ -72,7 +75,7 @@ class Chain:
             return Move(current, proposed, probability, self.state.values)
         # The mean over the toss: a rare rejection then adds to the variance only in second order.
         expected = current.values + probability[:, None] * (proposed.values - current.values)
-        return Move(current, proposed, probability, expected + control)
+        return Move(current, proposed, probability, expected + control, self._origin)
 
     def run(self, steps: int) -> State:
         """Steps of which only the last state is wanted."""
@@ -80,17 +83,40 @@ class Chain:
             self._advance()
         return self.state
 
+    def run_lanes(self, start: State, steps: int) -> list[State]:
+        """So many steps for each of several blocks of states, with the noise that they would have
+        one after another. Gives their last states on this level and those below, from the base up.
+        """
+        lanes = len(start.x) // len(self.step_size)
+        wide = self._side_by_side(lanes, steps)
+        wide.state = start
+        wide.run(steps)
+        return self._catch_up(wide, lanes)
+
+    def _side_by_side(self, lanes: int, steps: int) -> Chain:
+        wide = copy.copy(self)
+        wide.step_size = np.tile(self.step_size, lanes)
+        wide._noise = replace(self._noise, lanes=lanes, gap=steps)
+        wide.below = self.below and self.below._side_by_side(lanes, steps * self._length)
+        return wide
+
+    def _catch_up(self, wide: Chain, lanes: int) -> list[State]:
+        self.steps += lanes * (wide.steps - self.steps)
+        self.accepted, self.failed = wide.accepted, wide.failed
+        below = self.below._catch_up(wide.below, lanes) if self.below and wide.below else []
+        return [*below, wide.state]
+
     def _advance(self) -> tuple[State, np.ndarray, np.ndarray | int]:
         """One step: its proposal, the logarithm of its ratio, and its control variate."""
         noise, thresholds = self._noise(self.steps)
         current, step = self.state, self.step_size[:, None]
-        coarse, control = self._from_below(thresholds[:, 1]) if self.below else (None, 0)
+        coarse, control = self._from_below(thresholds[1]) if self.below else (None, 0)
         proposed = self.target(self._proposal.propose(current, noise, step, coarse), coarse)
         ratio = self._log_ratio(current, proposed, step)
         if not math.isfinite(ratio.dot(ratio)):  # the quickest test of all entries
             ratio = _with_failures(ratio, current)
             self.failed += int(np.count_nonzero(proposed.misfit == np.inf))
-        taken = ratio > -thresholds[:, 0]
+        taken = ratio > -thresholds[0]
 
         self.state = current.where(taken, proposed)
         self.steps += 1
@@ -106,7 +132,12 @@ class Chain:
         below, length = self.below, self._length
         assert below
         assert self.state.coarse
-        if self._subchain != Subchain.CONTINUED:
+        if self.take_turn:
+            self._origin = self.take_turn()
+            return below.state, 0
+        if self._subchain == Subchain.CONTINUED:
+            self._origin = below.state
+        else:
             below.state = self.state.coarse
         if self._subchain != Subchain.RANDOMISED:
             return below.run(length), 0

@@ -23,10 +23,10 @@ class ChainFunctionals(Functionals):
         self._mixings: dict[Term, tuple[int, Mixing]] = {}
 
     def mixing(self, term: Term) -> Mixing:
-        trace = self.chains_by_term[term].trace
+        trace, turns = self.chains_by_term[term].trace, self.chains_by_term[term].levels[-1].turns
         assert trace
         if term not in self._mixings or self._mixings[term][0] != trace.steps:
-            self._mixings[term] = trace.steps, trace.mixing()
+            self._mixings[term] = trace.steps, trace.mixing(turns)
         return self._mixings[term][1]
 
     def forget(self) -> None:

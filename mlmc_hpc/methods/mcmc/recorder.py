@@ -34,9 +34,8 @@ class Recorder:
         self._requests = requests
         self._result = result
         self._start, self._steps = task.start, list[_Step]()
-        self._before = [chain.state for chain in self._chains]
         self._is_pair = task.term.is_pair and len(chains) > 1
-        top = self._before[0]
+        top = chains[-1].state
         size = top.x.size + top.values.size + sum(each.size for each in top.fields.values())
         self._most = _NUMBERS_HELD // size
 
@@ -58,15 +57,17 @@ class Recorder:
             result.moments += Moments.of(np.stack([flat[ESTIMATE], flat[TOP], coarse]))
             result.sums += self._sums()
             if self._is_pair:
-                coarse_states = [self._before[1], *(each.states[1] for each in self._steps)]
-                result.log_weights += lag_sums(coarse_states)
+                result.log_weights += lag_sums(self._origins(), [e.states[1] for e in self._steps])
         self._start += len(self._steps)
-        self._before, self._steps = self._steps[-1].states, []
+        self._steps = []
+
+    def _origins(self) -> list[State]:
+        return [each.move.origin for each in self._steps if each.move.origin]
 
     def _series(self) -> np.ndarray:
         """[step, chain, series, component]."""
         steps = self._steps
-        series = np.zeros((len(steps), len(self._before[0].x), *self._task.centre.shape))
+        series = np.zeros((len(steps), len(self._chains[0].step_size), *self._task.centre.shape))
         series[:, :, ESTIMATE, OUTPUTS] = [each.move.estimate for each in steps]
         for depth in range(len(self._chains)):
             series[:, :, TOP + depth] = _components([each.states[depth] for each in steps])
@@ -75,8 +76,8 @@ class Recorder:
             shift = series[:, :, ESTIMATE, OUTPUTS] - [each.values for each in proposed]
             solved = np.isfinite([each.misfit for each in proposed])
             series[:, :, SHIFT, OUTPUTS] = shift * solved[..., None]
-            coarse, first = series[:, :, TOP + 1], _components([self._before[1]])
-            series[:, :, JUMP] = np.diff(coarse, axis=0, prepend=first) ** 2
+            coarse = series[:, :, TOP + 1]
+            series[:, :, JUMP] = (coarse - _components(self._origins())) ** 2
             series[:, :, ESTIMATE, OUTPUTS] -= coarse[..., OUTPUTS]
         return series
 

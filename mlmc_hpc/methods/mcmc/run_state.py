@@ -14,9 +14,10 @@ from mlmc_hpc.methods.mcmc import subsampling
 from mlmc_hpc.methods.mcmc.dispatch import Dispatch
 from mlmc_hpc.methods.mcmc.functionals import ChainFunctionals
 from mlmc_hpc.methods.mcmc.scheme import Scheme
+from mlmc_hpc.methods.mcmc.subchains import most_subsampling
 from mlmc_hpc.methods.mcmc.subsampling import Dependence
 from mlmc_hpc.methods.mcmc.tasks import ChainResult, ChainResults, ChainTask, Phase
-from mlmc_hpc.methods.mcmc.term_chains import TermChains, Work, most_subsampling
+from mlmc_hpc.methods.mcmc.term_chains import TermChains, Work
 from mlmc_hpc.methods.mcmc.trace import TOP
 from mlmc_hpc.parallel.tasks import Task
 from mlmc_hpc.statistics.accumulator import Accumulator, Timing
@@ -139,6 +140,7 @@ class ChainRunState(RunState):
                 statistics.efforts[term].samples,
                 sources,
                 statistics.terms[term].difference.mean,
+                self.chains_by_term[term].bias_share,
             )
             for term in statistics.terms
             if term.is_pair

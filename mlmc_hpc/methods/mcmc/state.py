@@ -11,6 +11,9 @@ import numpy as np
 
 from mlmc_hpc.methods.mcmc.subspace import Subspace
 
+LANES = 8
+MOST_IN_LANES = 2**20  # numbers, which every checkpoint has to write
+
 
 @dataclass(slots=True)  # a frozen one takes four times as long to make
 class State:
@@ -22,6 +25,12 @@ class State:
     misfit: np.ndarray
     gradient: np.ndarray | None = None  # of the misfit
     coarse: State | None = None  # the state of the level below that proposed this one
+
+    @property
+    def size(self) -> int:
+        """The numbers in it, with those of the coarser levels."""
+        arrays = self.x, self.values, *self.fields.values()
+        return sum(each.size for each in arrays) + (self.coarse.size if self.coarse else 0)
 
     def where(self, taken: np.ndarray, other: State) -> State:
         """As `combine` would do it, but every step of a chain comes through here."""
@@ -53,6 +62,11 @@ def combine(function: Callable[..., Any], *states: State) -> State:
     )
 
 
+def joined(states: Sequence[State]) -> State:
+    """The chains of all of them, in order."""
+    return combine(lambda *arrays: np.concatenate(arrays), *states)
+
+
 @dataclass(frozen=True)
 class LevelChain:
     """The chains of a term on one of its levels. They propose to those on the level above."""
@@ -67,6 +81,13 @@ class LevelChain:
     error: list[np.ndarray] = field(default_factory=list)
     # Below a term's finest level, the steps of a restarted subchain. With 0 its subchains run on.
     subchain: int = 0
+    # On a term's finest level, the coarse chains that take turns to propose, by [chain, lane].
+    lanes: State | None = None
+
+    @property
+    def turns(self) -> int:
+        """Its steps from one proposal of a coarse chain to that chain's next."""
+        return self.lanes.x.shape[1] if self.lanes else 1
 
     @property
     def shortening(self) -> float:
@@ -74,16 +95,26 @@ class LevelChain:
         return self.subsampling / self.subchain if self.subchain else 1
 
     def block(self, chains: slice | np.ndarray) -> LevelChain:
-        state = self.state and combine(lambda array: array[chains], self.state)
-        return replace(self, step_size=self.step_size[chains], state=state)
+        state, lanes = (
+            each and combine(lambda array: array[chains], each) for each in (self.state, self.lanes)
+        )
+        return replace(self, step_size=self.step_size[chains], state=state, lanes=lanes)
 
     @staticmethod
     def join(blocks: Sequence[LevelChain]) -> LevelChain:
-        state = combine(
-            lambda *arrays: np.concatenate(arrays), *filter(None, (b.state for b in blocks))
+        return replace(
+            blocks[0],
+            step_size=np.concatenate([each.step_size for each in blocks]),
+            state=joined([each.state for each in blocks if each.state]),
+            lanes=blocks[0].lanes and joined([each.lanes for each in blocks if each.lanes]),
         )
-        step_size = np.concatenate([each.step_size for each in blocks])
-        return replace(blocks[0], step_size=step_size, state=state)
+
+
+def first_lanes(state: State) -> State | None:
+    """Copies of each chain's state, which burn-in will part. None if they would be too large."""
+    if LANES * state.size > MOST_IN_LANES:
+        return None
+    return combine(lambda array: np.repeat(array[:, None], LANES, axis=1), state)
 
 
 def subchain_lengths(levels: Sequence[LevelChain]) -> list[int]:

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from mlmc_hpc.methods.mcmc.assembly import chains_of, nesting_of
+from mlmc_hpc.methods.mcmc.assembly import chains_of, lanes_of, nesting_of
 from mlmc_hpc.methods.mcmc.chain import Chain
 from mlmc_hpc.methods.mcmc.forward import Forward
 from mlmc_hpc.methods.mcmc.laplace import find_mode
 from mlmc_hpc.methods.mcmc.recorder import Recorder
 from mlmc_hpc.methods.mcmc.scheme import Scheme
-from mlmc_hpc.methods.mcmc.state import LevelChain, State
+from mlmc_hpc.methods.mcmc.state import LevelChain, State, combine
 from mlmc_hpc.methods.mcmc.subspace import Linearisation
 from mlmc_hpc.methods.mcmc.tasks import ChainResult, ChainTask, Phase
 from mlmc_hpc.statistics.requests import Requests
@@ -46,7 +46,7 @@ def run_task(
         elif task.phase == Phase.TUNE and scheme.fits_errors(task.term):
             result.errors = [_watch_errors(chain) for chain in chains]
 
-        recorder = Recorder(task, chains, requests, result)
+        lanes, recorder = lanes_of(task, chains), Recorder(task, chains, requests, result)
         for _ in range(task.steps):
             recorder.step()
             if cancelled():
@@ -55,6 +55,7 @@ def run_task(
     for stored, chain in zip(task.levels, chains, strict=True):
         moved = replace(stored, state=chain.state, steps=chain.steps, step_size=chain.step_size)
         result.levels.append(replace(moved, subspace=None, error=[]))
+    result.levels[-1] = replace(result.levels[-1], lanes=lanes.states if lanes else None)
     result.counts = np.array(
         [
             [(chain.steps - steps) * len(chain.step_size), chain.accepted, chain.failed]
@@ -72,8 +73,9 @@ def _has_changed(stored: LevelChain, forward: Forward) -> bool:
     if stored.state.x.shape[1] != forward.inputs:
         return True
     solved = np.isfinite(stored.state.misfit)
-    if not (solved.any() and (state := stored.block(solved).state)):
+    if not solved.any():
         return False
+    state = combine(lambda array: array[solved], stored.state)
     fresh = forward(state.x)
     fresh_arrays = [fresh.values, *fresh.fields.values()]
     return any(

@@ -4,6 +4,9 @@ Rejections move a level's mean by some D from that of its proposals. If successi
 the correlation ρ, then to first order only (1 − ρ) of the full shift is found, and D ρ / (1 − ρ)
 is missing. Both are measured; ρ is the largest of the component's, the misfit's, the probe's and
 the log weight's. For a statistic or a whole field, the level's whole correction stands in for D.
+
+With K lanes, ρ is that within a lane. It matters only to a chain that stays put until the lane's
+next turn, so at most the share r / K of that bias remains, where r is the share of rejections.
 """
 
 import math
@@ -30,7 +33,7 @@ class Dependence(NamedTuple):
 
     correlation: np.ndarray
     noise: float  # its standard error
-    shift: np.ndarray
+    shift: np.ndarray  # times the share of the bias that lanes leave
 
     @classmethod
     def of(
@@ -40,6 +43,7 @@ class Dependence(NamedTuple):
         samples: int,
         sources: np.ndarray,
         means: np.ndarray,
+        share: float,
     ) -> "Dependence":
         """`means` are the pair's. `sources` has each one's component in the trace, or else −1."""
         own = mixing.proposal_correlation
@@ -49,7 +53,7 @@ class Dependence(NamedTuple):
         beyond_noise = max(own.max(), least) - 2 * noise
         correlation = np.where(is_traced, np.maximum(own[sources], least), beyond_noise)
         shift = np.where(is_traced, mixing.mean[SHIFT, sources], means)
-        return cls(np.clip(correlation, 0, _HIGHEST), noise, shift)
+        return cls(np.clip(correlation, 0, _HIGHEST), noise, share * shift)
 
     @property
     def missing(self) -> np.ndarray:
@@ -86,17 +90,20 @@ def with_bias(statistics: LevelStatistics) -> LevelStatistics:
     return replace(statistics, added_bias=added, smoothing=statistics.smoothing + (bias - added))
 
 
-def lag_sums(proposals: Sequence[State]) -> np.ndarray:
-    """Σ (1, u, u², (u − u′)²) over successive coarse proposals, where u′ is the one before.
+def lag_sums(origins: Sequence[State], proposals: Sequence[State]) -> np.ndarray:
+    """Σ (1, u, u², (u − u′)²) over coarse proposals, where u′ is at their subchains' origins.
 
     The log weight u = Φ(ℓ − 1) − Φ(ℓ) decides what their own level ℓ accepts. It stays longest
     where u is large, so u is about twice as correlated as an output, and the next level's
     rejections, which make the shift, follow a function much like it. The base has no weights.
     """
-    u = np.array([each.coarse.misfit - each.misfit for each in proposals if each.coarse])
-    jumps = np.diff(u, axis=0)
+    before, u = (
+        np.array([each.coarse.misfit - each.misfit for each in states if each.coarse])
+        for states in (origins, proposals)
+    )
+    jumps = u - before
     solved = np.isfinite(jumps)
-    u, jumps = u[1:][solved], jumps[solved]
+    u, jumps = u[solved], jumps[solved]
     return np.array([len(u), u.sum(), u @ u, jumps @ jumps])
 
 

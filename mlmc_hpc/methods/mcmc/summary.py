@@ -33,7 +33,8 @@ def _levels(run: ChainRunState, term_chains: TermChains, layout: Layout) -> Iter
     trace, counts = term_chains.trace, term_chains.counts
     if not trace or len(counts) != len(term_chains.levels):
         return
-    mixing, chains = trace.mixing() if trace.steps else None, len(trace.sums)
+    mixing = trace.mixing(term_chains.levels[-1].turns) if trace.steps else None
+    chains = len(trace.sums)
     steps = trace.steps if term_chains.phase == Phase.SAMPLE else 0
     for depth, (chain, count) in enumerate(zip(term_chains.levels, counts.tolist(), strict=True)):
         series, unknown = TOP + len(counts) - 1 - depth, np.full(trace.centre.shape[1], np.nan)

@@ -13,9 +13,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from mlmc_hpc.errors import RunError
+from mlmc_hpc.methods.mcmc import subchains
 from mlmc_hpc.methods.mcmc.laplace import Mode
 from mlmc_hpc.methods.mcmc.scheme import Scheme
-from mlmc_hpc.methods.mcmc.state import LevelChain, free_subsampling, subchain_lengths
+from mlmc_hpc.methods.mcmc.state import LevelChain, first_lanes, free_subsampling, subchain_lengths
 from mlmc_hpc.methods.mcmc.subspace import Linearisation, Subspace
 from mlmc_hpc.methods.mcmc.tasks import ACCEPTED, PROPOSED, ChainResult, ChainTask, Phase
 from mlmc_hpc.methods.mcmc.trace import (
@@ -23,7 +24,6 @@ from mlmc_hpc.methods.mcmc.trace import (
     OUTPUTS,
     PROBE,
     TOP,
-    Mixing,
     Trace,
     watched_components,
 )
@@ -34,8 +34,6 @@ FINE_STAGE, FINE_SHARE = 512, 1 / 128  # the longest, or this share of `burn_in`
 STUCK = 0.01  # an acceptance above the base that longer stages will not mend
 BURNT_IN = 1.2  # split R-hat over a stage, which is then 4.5 autocorrelation times long
 FIRST_STEP_SIZE = 0.5
-MOST_SUBSAMPLING, MOST_FINE_SUBSAMPLING = 2**14, 64
-MOST_SHORTENING, TOO_CORRELATED = 16, 0.3
 _TIME_IF_STUCK = 8
 
 Work = Callable[[int], float] | None  # of one solve, by level
@@ -61,7 +59,6 @@ class TermChains:
     restarts: int = 0  # of the samples, with more subsampling
     finer_errors: list[list[np.ndarray]] = field(default_factory=list)  # of levels above its own
     log_weights: np.ndarray = field(default_factory=lambda: np.zeros(4))  # see `lag_sums`
-    watched: np.ndarray | None = None  # see `Trace`
 
     @classmethod
     def start(cls, scheme: Scheme, term: Term) -> TermChains:
@@ -70,6 +67,17 @@ class TermChains:
         subchain = 0 if scheme.is_delayed(term) or scheme.has_subsampling(term) else 1
         base = LevelChain(scheme.levels_of(term)[0], step_size, subchain=subchain)
         return cls(term, [base], stage=FIRST_STAGE)
+
+    @property
+    def acceptance(self) -> float:
+        """Of its finest level."""
+        return float(self.counts[-1, ACCEPTED] / max(self.counts[-1, PROPOSED], 1))
+
+    @property
+    def bias_share(self) -> float:
+        """What its lanes leave of the subsampling bias."""
+        top = self.levels[-1]
+        return (1 - self.acceptance) / top.turns if top.lanes else 1
 
     def offspring(self, scheme: Scheme, term: Term, work: Work) -> TermChains:
         """The chains of a finer term, which need not burn in these levels again."""
@@ -84,9 +92,8 @@ class TermChains:
         # Over four autocorrelation times, to part from this term's chains and from their copies.
         stage = max(FIRST_FINE_STAGE, 4 << free_subsampling([*levels, above[0]]).bit_length())
         part = TermChains(term, levels, stage=stage, stages=1, burnt_in=self.burnt_in)
-        part.watched = self.watched
         part.finer_errors = [chain.error for chain in above if chain.error]
-        part._prepare_stage(scheme)
+        part._prepare_stage(scheme, self.trace.watched if self.trace else None)
         return part
 
     def task(self, phase: Phase, chains: slice, steps: int) -> ChainTask:
@@ -117,22 +124,22 @@ class TermChains:
         if self.phase == Phase.PLACE:
             assert self.levels[-1].state
             outputs = self.levels[-1].state.values.shape[1]
-            self.watched = watched_components(outputs, results[0].observed)
-            self._prepare_stage(scheme)
+            self._prepare_stage(scheme, watched_components(outputs, results[0].observed))
         elif self.phase == Phase.LINEARISE:
             self._fit_subspaces(results)
             self.restart(Phase.TUNE)
         elif self.phase == Phase.TUNE and self.trace and self.trace.steps == self.stage:
             self._conclude_stage(scheme, self.trace, work, has_time)
 
-    def restart(self, phase: Phase) -> None:
-        """With an empty trace."""
+    def restart(self, phase: Phase, watched: np.ndarray | None = None) -> None:
+        """With an empty trace. Only the first needs to be told which components are `watched`."""
+        watched = self.trace.watched if self.trace else watched
         states = [chain.state for chain in self.levels[::-1] if chain.state]
         centre = np.zeros((TOP + len(states), states[0].values.shape[1] + 2))
         centre[TOP:, OUTPUTS] = [np.median(each.values, axis=0) for each in states]
         centre[ESTIMATE] = 0 if self.term.is_pair and len(states) > 1 else centre[TOP]
         self.phase = phase
-        self.trace = Trace.empty(len(states[0].x), centre, self.watched, phase == Phase.SAMPLE)
+        self.trace = Trace.empty(len(states[0].x), centre, watched, phase == Phase.SAMPLE)
         self.counts, self.errors = np.zeros((len(states), 3), int), []
         self.log_weights = np.zeros(4)
 
@@ -154,8 +161,8 @@ class TermChains:
         chains = np.arange(scheme.chains_of(term)) % scheme.chains_of(self.term)
         return [chain.block(chains) for chain in self.levels if chain.level <= term.level]
 
-    def _prepare_stage(self, scheme: Scheme) -> None:
-        self.restart(Phase.LINEARISE if scheme.proposal.needs_subspace else Phase.TUNE)
+    def _prepare_stage(self, scheme: Scheme, watched: np.ndarray | None = None) -> None:
+        self.restart(Phase.LINEARISE if scheme.proposal.needs_subspace else Phase.TUNE, watched)
 
     def _conclude_stage(self, scheme: Scheme, trace: Trace, work: Work, has_time: bool) -> None:
         self.stages, self.burn_in = self.stages + 1, self.burn_in + self.stage
@@ -164,7 +171,10 @@ class TermChains:
         # The first stage of a base, or of an error model, is too unlike the ones to come.
         agreed = solved and not np.any(mixing.r_hat[TOP] > BURNT_IN)
         agreed &= self.stages > 1 or not (is_base or self.errors)
-        rate = self._measured_rate(mixing) if solved and not is_base else top.subsampling
+        rate = top.subsampling
+        if solved and not is_base:
+            correlations = mixing.proposal_correlation
+            rate = subchains.measured_subsampling(self.levels[:-1], top, self.time, correlations)
         goes_on = rate > top.subsampling or not agreed
         if goes_on and has_time and 2 * self.stage <= self._longest_stage(scheme):
             self.stage *= 1 if rate > top.subsampling else 2
@@ -187,30 +197,17 @@ class TermChains:
         typical = float(np.fmax(typical, times[PROBE]))
         self.time = typical if agreed else min(typical, _TIME_IF_STUCK)
         if not is_base and self.levels[-2].subchain:
-            # The more a level rejects, the better short moves serve it than independent proposals.
-            acceptance = self.counts[-1, ACCEPTED] / self.counts[-1, PROPOSED]
-            subchain = round(top.subsampling * max(acceptance**3, 1 / MOST_SHORTENING))
-            self.levels[-1] = replace(self.levels[-1], subchain=max(subchain, 1))
+            subchain = subchains.restarted_subchain(top.subsampling, self.acceptance)
+            self.levels[-1] = replace(self.levels[-1], subchain=subchain)
         if top.level == self.term.level:
             return self.restart(Phase.SAMPLE)
         self._climb(scheme, work)
 
-    def _measured_rate(self, mixing: Mixing) -> int:
-        """Above shortened subchains the first rate is a guess, which a stage may show too low."""
-        present, shortening = self.levels[-1].subsampling, self.levels[-2].shortening
-        correlations = mixing.proposal_correlation
-        correlation = min(max(np.median(correlations), correlations[PROBE]), 0.99)
-        if shortening <= 1 or correlation <= TOO_CORRELATED:
-            return present
-        # Over one autocorrelation time, a correlation falls to exp(−2).
-        wanted = min(-2 * present / math.log(correlation), 2 * self.time * shortening)
-        return max(int(min(wanted, most_subsampling(self.levels[:-1]))), present)
-
     def _longest_stage(self, scheme: Scheme) -> float:
-        left, top = scheme.burn_in - self.burn_in, self.counts[-1]
+        left = scheme.burn_in - self.burn_in
         if len(self.levels) == 1:
             return left
-        if self.stages > 2 and top[ACCEPTED] < STUCK * top[PROPOSED]:
+        if self.stages > 2 and self.acceptance < STUCK:
             return 0
         return min(left, max(FINE_STAGE, FINE_SHARE * scheme.burn_in))
 
@@ -220,18 +217,17 @@ class TermChains:
             # With subchains of length J, the next level takes about 1 + 2τ / J steps to forget.
             cheapest = math.sqrt(2 * steps * work(top.level + 1) / self.step_work(work))
             steps = min(max(cheapest, steps / 8), 2 * steps)
-        # The time is that of long subchains. Short ones mix better for their length, but only
-        # those of the base, since the others are made of short moves already.
-        shortening = min(top.shortening, MOST_SHORTENING)
-        if len(self.levels) > 2:
-            steps *= shortening
-        elif shortening > 1:
-            steps = max(steps * math.sqrt(min(steps, shortening)), shortening)
-        subsampling = max(int(min(steps, most_subsampling(self.levels))), 1)
+        subsampling = subchains.first_subsampling(self.levels, steps)
         if scheme.subsampling and scheme.has_subsampling(self.term):
             subsampling = by_level(scheme.subsampling, top.level)
+        # A lane is one state, so its subchains must restart there, and its target must stay.
+        may_have_lanes = top.subchain and not scheme.fits_errors(self.term)
+        lanes = first_lanes(top.state) if top.state and may_have_lanes else None
         step_size = np.ones_like(top.step_size)
-        self.levels.append(LevelChain(top.level + 1, step_size, subsampling=subsampling))
+        self.levels[-1] = replace(top, lanes=None)
+        self.levels.append(
+            LevelChain(top.level + 1, step_size, subsampling=subsampling, lanes=lanes)
+        )
         self.phase, self.stage, self.stages, self.burn_in = Phase.PLACE, FIRST_FINE_STAGE, 0, 0
 
     def _fit_error_model(self) -> None:
@@ -249,10 +245,3 @@ class TermChains:
                 coarse = state.coarse.values[:, results[0].observed] if state.coarse else None
                 subspace = Subspace.fitting(found, results[0].whiteners[depth])
                 self.levels[depth] = replace(chain, subspace=subspace.widened(state.x, coarse))
-
-
-def most_subsampling(below: Sequence[LevelChain]) -> int:
-    """Of the level above these. It is more where short subchains make their steps cheap."""
-    if len(below) == 1:
-        return MOST_SUBSAMPLING
-    return int(MOST_FINE_SUBSAMPLING * min(below[-1].shortening, MOST_SHORTENING))

@@ -188,16 +188,23 @@ class Trace:
         return np.asarray(apart & np.isfinite(self.mixing().r_hat))
 
     @np.errstate(invalid="ignore", over="ignore")  # a chain may start where the model fails
-    def mixing(self) -> Mixing:
-        """All but the mean and the variance come from an even number of whole batches."""
+    def mixing(self, turns: int = 1) -> Mixing:
+        """All but the mean and the variance come from an even number of whole batches.
+
+        With lanes, steps that are `turns` apart are more alike than neighbours. No shorter batches
+        serve the errors then, since the sum of their autocovariances would stop before that lag.
+        """
         totals = self.sums.sum(axis=(0, 1)) if self.totals is None else self.totals
         first, second = totals / (len(self.sums) * self.steps)
         variance, mean = np.maximum(second - first**2, 0), self.centre + first
         whole = self.sums[:, : self.steps // self.width // 2 * 2] / self.width
         if whole.shape[1] < 4:
             return Mixing(mean, variance, *np.full((3, *mean.shape), np.nan))
-        long_variance, dof = _long_variance(whole[:, :, 0])
-        long_variance, r_hat = self.width * long_variance, _split_r_hat(whole, self.width)
+        merged = min(max(turns // self.width, 1), whole.shape[1] // 2)
+        means = whole[:, : whole.shape[1] // (2 * merged) * 2 * merged, 0]
+        means = means.reshape(len(means), -1, merged, *means.shape[2:]).mean(axis=2)
+        long_variance, dof = _long_variance(means)
+        long_variance, r_hat = merged * self.width * long_variance, _split_r_hat(whole, self.width)
         varies = variance > ROUNDING**2 * mean**2 + ROUNDING * second
         if self.estimates is not None:
             scale = np.where(varies, variance, np.nan)[:, self.columns]

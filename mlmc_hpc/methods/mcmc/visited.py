@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from mlmc_hpc.methods.mcmc.run_state import ChainRunState
-from mlmc_hpc.methods.mcmc.state import State, combine
+from mlmc_hpc.methods.mcmc.state import State, combine, joined
 from mlmc_hpc.methods.mcmc.tasks import ChainResult, ChainTask, Phase
 from mlmc_hpc.statistics.terms import Term
 
@@ -82,5 +82,4 @@ def _others(visited: State, present: State, most: int) -> State:
 
 
 def _joined(*states: State) -> State:
-    bare = (State(each.x, each.values, each.fields, each.misfit) for each in states)
-    return combine(lambda *arrays: np.concatenate(arrays), *bare)
+    return joined([State(each.x, each.values, each.fields, each.misfit) for each in states])
