@@ -111,6 +111,19 @@ def common_drift() -> Posterior:
     return Posterior(model, "total", data.sum() / (1 + noise**2), 0.4, observations)
 
 
+def far_apart() -> Posterior:
+    """Linear, with three inputs. Level 0 is off by more than the noise, so rejections abound."""
+    matrix, data, noise = np.array([[1, 0.5, 0.2], [0.3, -1, 0.4]]), np.array([1, 0.5]), 0.3
+
+    def simulate(level: int, xi: np.ndarray) -> dict:
+        return {"y": xi @ matrix.T + 0.5 / 2**level, "q": xi[:, 0] + xi[:, 2]}
+
+    truth = [1, 0, 1] @ matrix.T @ np.linalg.solve(matrix @ matrix.T + noise**2 * np.eye(2), data)
+    model = mh.FunctionModel(simulate, inputs=3, vectorized=True, work=lambda level: 2**level)
+    observations = {"quantity": "y", "values": data, "noise_std": noise}
+    return Posterior(model, "q", truth, 0.08, observations)
+
+
 def resonance() -> Posterior:
     """About one prior sample in 500 resonates, but those have three quarters of the posterior.
 

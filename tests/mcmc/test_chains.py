@@ -84,12 +84,13 @@ def test_chains_that_start_in_one_mode_stay_there(tmp_path, start, modes):
 
 
 @pytest.mark.long
-def test_the_bias_of_too_little_subsampling_is_stated_or_removed():
+def test_the_bias_of_too_little_subsampling_is_stated_or_removed(monkeypatch):
     keys = {"observations": LINEAR.observations, "method": "mlmcmc", "chains": 128}
     truth = LINEAR.posterior()[0]
     with pytest.warns(UserWarning, match="coarse proposals are correlated"):
         hasty = mh.estimate(LINEAR.model, samples=[100_000, 100_000], subsampling=2, **keys)["q"]
     assert 5 * hasty.std_error < abs(hasty.mean - truth) < 1.5 * hasty.bias
+    monkeypatch.setattr("mlmc_hpc.methods.mcmc.state.MOST_IN_LANES", 0)  # as for large states
     careful = mh.estimate(LINEAR.model, tolerance=0.005, **keys)
     assert careful.converged
     assert careful.chains[1].subsampling > 1.4 * careful.chains[0].autocorrelation_time["q"]

@@ -24,7 +24,7 @@ def test_watching_some_of_many_observations_changes_only_their_errors(
     tmp_path, monkeypatch, method, samples
 ):
     if method == "mlmcmc":  # the measured rate depends on which are watched
-        monkeypatch.setattr("mlmc_hpc.methods.mcmc.term_chains.MOST_SUBSAMPLING", 4)
+        monkeypatch.setattr("mlmc_hpc.methods.mcmc.subchains.MOST_SUBSAMPLING", 4)
     some = run(method, samples, tmp_path / "some.h5")
     monkeypatch.setattr(trace, "MANY_OBSERVED", len(TIMES))
     every = run(method, samples, tmp_path / "every.h5")

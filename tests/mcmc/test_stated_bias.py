@@ -34,12 +34,13 @@ def test_the_correlation_of_log_weights_is_found_wherever_chains_pause(correlati
     series = offset + signal.lfilter([1], [1, -correlation], noise, axis=0)[100:]
     series[50, 0] = -np.inf  # a failed solve
     states = proposals(series)
-    sums = lag_sums(states[: cut + 1]) + lag_sums(states[cut:])
+    sums = lag_sums(states[:cut], states[1 : cut + 1]) + lag_sums(states[cut:-1], states[cut + 1 :])
     assert lag_correlation(sums) == pytest.approx(correlation, abs=4 / series.size**0.5)
 
 
 def test_weights_that_never_change_have_no_correlation():
-    assert lag_correlation(lag_sums(proposals(np.full((9, 4), 0.1)))) == 0
+    states = proposals(np.full((9, 4), 0.1))
+    assert lag_correlation(lag_sums(states[:-1], states[1:])) == 0
     assert lag_correlation(np.zeros(4)) == 0  # as in a run file that has no such sums
 
 

@@ -18,6 +18,7 @@ from mlmc_hpc.statistics.levels import LevelStatistics
 from mlmc_hpc.statistics.terms import Term, from_coarsest
 
 RARE_ACCEPTANCE = 0.1
+_WITHOUT_LANES = 3  # the factor on the subsampling that leaves about the same bias
 _MONITORS = {MISFIT: "the misfit", PROBE: "a projection of the inputs"}
 _FIX_THE_LEVEL = "They only tell the bias: choose the level yourself, with samples = [0, 0, N]."
 
@@ -157,7 +158,8 @@ def _subsampling_bias(
     dependences = [each for term, each in run.dependences(statistics).items() if term in used]
     if not any((each.correlation > 3 * each.noise).any() for each in dependences):
         return
-    rates = [free_subsampling(run.chains_by_term[t].levels) for t in used if t.is_pair]
+    pairs = [run.chains_by_term[term].levels for term in used if term.is_pair]
+    rates = [free_subsampling(each) * (_WITHOUT_LANES if each[-1].lanes else 1) for each in pairs]
     for name in sorted(statistics.layout.places.keys() - {run.scheme.likelihood.name}):
         place = statistics.layout.places[name]
         tolerance, bias = found.tolerance[place], statistics.subsampling_bias[place]

@@ -14,10 +14,10 @@ from mlmc_hpc.methods.mcmc import subsampling
 from mlmc_hpc.methods.mcmc.dispatch import Dispatch
 from mlmc_hpc.methods.mcmc.functionals import ChainFunctionals
 from mlmc_hpc.methods.mcmc.scheme import Scheme
-from mlmc_hpc.methods.mcmc.subchains import most_subsampling
+from mlmc_hpc.methods.mcmc.subchains import Work, most_subsampling
 from mlmc_hpc.methods.mcmc.subsampling import Dependence
 from mlmc_hpc.methods.mcmc.tasks import ChainResult, ChainResults, ChainTask, Phase
-from mlmc_hpc.methods.mcmc.term_chains import TermChains, Work
+from mlmc_hpc.methods.mcmc.term_chains import TermChains
 from mlmc_hpc.methods.mcmc.trace import TOP
 from mlmc_hpc.parallel.tasks import Task
 from mlmc_hpc.statistics.accumulator import Accumulator, Timing

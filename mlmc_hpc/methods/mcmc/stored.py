@@ -10,6 +10,13 @@ from mlmc_hpc.methods.mcmc.trace import Trace
 from mlmc_hpc.store.trees import TERM, Format, Tree
 
 
+class _LevelFormat(Format):
+    """Older files have no lanes."""
+
+    def value(self, tree: Tree) -> Any:
+        return super().value({"lanes": None} | tree)
+
+
 class _ChainsFormat(Format):
     """Some files of format 3 repeat the trace's `watched` here."""
 
@@ -20,11 +27,11 @@ class _ChainsFormat(Format):
 STATE = Format(State, "x values fields misfit gradient coarse")
 STATE.nested["coarse"] = STATE
 _SUBSPACE = Format(Subspace, "basis local variances mean pull")
-_LEVEL = Format(
+_LEVEL = _LevelFormat(
     LevelChain,
     "level step_size state steps subsampling subspace error subchain lanes",
     nested={"state": STATE, "subspace": _SUBSPACE, "lanes": STATE},
-    added="subchain lanes",  # in format 3
+    added="subchain",  # in format 3
 )
 _TRACE = Format(
     Trace,

@@ -16,7 +16,8 @@ from mlmc_hpc.errors import RunError
 from mlmc_hpc.methods.mcmc import subchains
 from mlmc_hpc.methods.mcmc.laplace import Mode
 from mlmc_hpc.methods.mcmc.scheme import Scheme
-from mlmc_hpc.methods.mcmc.state import LevelChain, first_lanes, free_subsampling, subchain_lengths
+from mlmc_hpc.methods.mcmc.state import LevelChain, first_lanes, free_subsampling
+from mlmc_hpc.methods.mcmc.subchains import Work
 from mlmc_hpc.methods.mcmc.subspace import Linearisation, Subspace
 from mlmc_hpc.methods.mcmc.tasks import ACCEPTED, PROPOSED, ChainResult, ChainTask, Phase
 from mlmc_hpc.methods.mcmc.trace import (
@@ -35,8 +36,6 @@ STUCK = 0.01  # an acceptance above the base that longer stages will not mend
 BURNT_IN = 1.2  # split R-hat over a stage, which is then 4.5 autocorrelation times long
 FIRST_STEP_SIZE = 0.5
 _TIME_IF_STUCK = 8
-
-Work = Callable[[int], float] | None  # of one solve, by level
 
 
 @dataclass
@@ -151,11 +150,7 @@ class TermChains:
 
     def step_work(self, work: Callable[[int], float]) -> float:
         """Of one step of one chain of the finest level."""
-        total = 0.0
-        for chain, length in zip(self.levels, subchain_lengths(self.levels), strict=True):
-            solves = 2 if chain.state and chain.state.gradient is not None else 1
-            total = length * total + solves * work(chain.level)
-        return total
+        return subchains.step_work(self.levels, work)
 
     def _levels_for(self, scheme: Scheme, term: Term) -> list[LevelChain]:
         chains = np.arange(scheme.chains_of(term)) % scheme.chains_of(self.term)
@@ -217,12 +212,12 @@ class TermChains:
             # With subchains of length J, the next level takes about 1 + 2τ / J steps to forget.
             cheapest = math.sqrt(2 * steps * work(top.level + 1) / self.step_work(work))
             steps = min(max(cheapest, steps / 8), 2 * steps)
-        subsampling = subchains.first_subsampling(self.levels, steps)
-        if scheme.subsampling and scheme.has_subsampling(self.term):
-            subsampling = by_level(scheme.subsampling, top.level)
         # A lane is one state, so its subchains must restart there, and its target must stay.
         may_have_lanes = top.subchain and not scheme.fits_errors(self.term)
         lanes = first_lanes(top.state) if top.state and may_have_lanes else None
+        subsampling = subchains.first_subsampling(self.levels, steps, work if lanes else None)
+        if scheme.subsampling and scheme.has_subsampling(self.term):
+            subsampling = by_level(scheme.subsampling, top.level)
         step_size = np.ones_like(top.step_size)
         self.levels[-1] = replace(top, lanes=None)
         self.levels.append(
