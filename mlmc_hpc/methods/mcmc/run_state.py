@@ -30,6 +30,7 @@ from mlmc_hpc.statistics.terms import Term, finest_of, from_coarsest
 AGREED = 1.05  # split R-hat, for which chains are 20 autocorrelation times long
 LEAST_STEPS = 16
 PATIENCE = 32  # times the last stage of burn-in, for chains to agree in
+NEARLY_AGREED, MORE_PATIENCE = 1.1, 4  # a short stage may have agreed by luck
 
 
 class ChainRunState(RunState):
@@ -235,7 +236,10 @@ class ChainRunState(RunState):
     def is_hopeless(self, term: Term) -> bool:
         chains = self.chains_by_term[term]
         steps = self.accumulators[term].moments.count // self.scheme.chains_of(term)
-        return steps >= (PATIENCE if chains.burnt_in else 1) * chains.stage
+        if not chains.burnt_in:
+            return steps >= chains.stage
+        is_near = steps and not np.any(self.functionals.mixing(term).r_hat[TOP:] > NEARLY_AGREED)
+        return steps >= PATIENCE * (MORE_PATIENCE if is_near else 1) * chains.stage
 
     def _can_repeat(self, terms: Sequence[Term], times: float) -> bool:
         """Whether the budget has room for their samples so many more times."""
