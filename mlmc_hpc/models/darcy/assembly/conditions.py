@@ -30,6 +30,7 @@ def site_conditions(
     for name in sorted(boundaries, key=lambda name: (name == "all", name)):
         key, section = f"boundaries.{name}", boundaries[name]
         extent: np.ndarray | Curve | Area
+        part: dict[str, Any]
         if not section.has_place:
             extent = _facets(key, name, geometry, taken)
             taken, part = taken | extent, {"facets": extent}

@@ -38,4 +38,6 @@ def overlay_of(model: Darcy, crs: str | None, units: UnitsSection | None) -> Ove
         power = "²" if model.dimension == 2 else ""
         by_kind[LogConductivityField] = f"ln({units.length}{power}/{units.time})"
     labels = {n: by_kind[type(q)] for n, q in model.quantities.items() if type(q) in by_kind}
-    return replace(model.features(), crs=crs, length_unit=units and units.length, units=labels)
+    return replace(
+        model.features(), crs=crs, length_unit=units.length if units else None, units=labels
+    )

@@ -23,7 +23,7 @@ _LINES = 12  # at most from one release, and about as many into one well
 
 def features(site: Site, flow: Flow | None) -> Overlay:
     """The pathlines are those of `flow`, which one rank holds whole."""
-    boundaries, rivers = {}, {}
+    boundaries, rivers = dict[str, np.ndarray](), dict[str, np.ndarray]()
     for name, condition in site.conditions.items():
         if isinstance(extent := condition.extent, Curve):
             rivers[name] = _with_height(site, np.array([*itertools.pairwise(extent.points)]))
