@@ -48,6 +48,11 @@ def along_curve(part: Part, points: np.ndarray) -> Probe:
         spans = np.searchsorted(part.ancestors, [near, near + 1]).T
         cells = np.concatenate([np.zeros(0, int), *(np.arange(*each) for each in spans)])
         probes.append(_section(part, cells, *ends))
+        # Along the outline, there may be cells only on the right.
+        right = _section(part, cells, *ends[::-1])
+        is_outer = part.hierarchy.outline[part.facet_entities[right.cells]]
+        chosen = (is_outer & (right.positions == 0)).any(axis=1)
+        probes.append(Probe(*(each[chosen] for each in right)))
     return Probe(*map(np.concatenate, zip(*probes, strict=True)))
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import mlmc_hpc as mh
@@ -104,7 +104,9 @@ def test_a_river_along_a_path_converges_at_first_order_or_lies_on_edges(element,
 
 
 @settings(max_examples=20)
-@given(st.lists(st.tuples(st.integers(1, 23), st.integers(1, 15)), min_size=2, unique=True))
+@example([(24, 0), (24, 16), (0, 16), (0, 0)])
+@example([(0, 0), (0, 16), (24, 16), (24, 0)])
+@given(st.lists(st.tuples(st.integers(0, 24), st.integers(0, 16)), min_size=2, unique=True))
 def test_a_path_has_its_length_and_centre_even_through_vertices_and_along_edges(corners):
     points = np.array(corners[:5]) / 4
     lengths = np.linalg.norm(np.diff(points, axis=0), axis=1)
@@ -185,6 +187,12 @@ def test_anisotropy_turns_the_flux(element, dimension):
     along, across = np.array([[3**0.5, 1], [-1, 3**0.5]]) / 2
     horizontal = 2 * along * (along @ gradient[:2]) + across * (across @ gradient[:2]) / 2
     np.testing.assert_allclose(found["flux"], -3 * np.append(horizontal, 0.1 * gradient[2:]))
+
+
+def test_a_path_that_is_mostly_outside_gets_a_warning():
+    river = {"path": [[5, 1], [5, 3], [9, 3]], "head": 1, "conductance": 1}
+    (note,) = job(slab(2), boundaries={"r": river}, quantities=flows("r")).model.notes
+    assert "r.path: only 17% of it lies in the domain" in note
 
 
 def test_each_zone_has_its_own_anisotropy():

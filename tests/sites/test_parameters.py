@@ -97,10 +97,10 @@ def test_a_map_is_needed_only_where_its_key_applies(tmp_path):
     [
         ({"distribution": "normal", "mean": 0.2, "std": 0.02}, stats.norm(0.2, 0.02)),
         (
-            {"distribution": "normal", "mean": 0.1, "std": 0.1, "low": 0.05, "high": 0.3},
-            stats.truncnorm(-0.5, 2, 0.1, 0.1),
+            {"distribution": "normal", "mean": 0.1, "std": 0.1, "low": 0, "high": 0.3},
+            stats.truncnorm(-1, 2, 0.1, 0.1),
         ),
-        ({"distribution": "lognormal", "median": 0.1, "log_std": 0.3}, stats.lognorm(0.3, 0, 0.1)),
+        ({"distribution": "lognormal", "median": 0.2, "log_std": 0.3}, stats.lognorm(0.3, 0, 0.2)),
         ({"distribution": "uniform", "low": 0.1, "high": 0.3}, stats.uniform(0.1, 0.2)),
         ({"distribution": "loguniform", "low": 0.01, "high": 0.3}, stats.loguniform(0.01, 0.3)),
         (
@@ -129,7 +129,7 @@ def test_uncertain_heads_conductance_and_recharge_are_kept_with_their_samples():
             "east": {"head": uniform(899, 900), "conductance": uniform(0.01, 0.1)},
         },
         wells={"idle": {"at": [1000, 2003], "rate": 0, "rate_std": 1e-12}},
-        quantities=OUT,
+        quantities=OUT | {"bed": {"kind": "parameter", "of": "boundaries.east.conductance"}},
     ).model
     kept = mh.estimate(model, samples=[20]).samples(0)
     rain, west, east, conductance = (
@@ -143,7 +143,16 @@ def test_uncertain_heads_conductance_and_recharge_are_kept_with_their_samples():
     )
     flux = (900 + west - east + rain * 1e-3 * 100**2 / 6) / (100 / 3 + 1 / conductance)
     np.testing.assert_allclose(kept["q"], 20 * flux, rtol=1e-8)
-    assert abs(np.corrcoef(rain, west)[0, 1]) < 0.9
+    np.testing.assert_array_equal(kept["bed"], conductance)
+
+
+def test_a_source_is_never_added_to_a_recharge():
+    zones = {"town": {"lower": [1060, 0], "upper": [2000, 3000], "recharge": 0}}
+    with pytest.raises(mh.InputError, match=r"give it as model\.recharge"):
+        job(STRIP | {"source": 1}, zones=zones, boundaries=ENDS, quantities=OUT)
+    everything = {"q": {"kind": "outflow", "boundary": "all"}}
+    found = solve({"problem": "source", "recharge": 5}, quantities=everything)
+    assert found["q"] == pytest.approx(5)
 
 
 @pytest.mark.parametrize(

@@ -169,6 +169,15 @@ def test_a_long_test_ends_in_the_steady_drawdown_and_fields_agree_with_points():
     assert steady["s"] == pytest.approx(idle["p"] - steady["p"])
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_an_early_drawdown_is_not_called_converged_on_cells_far_wider_than_its_cone():
+    quantities = {"s": {"kind": "drawdown", "at": [0.1, 0]}}
+    study = pumped(quantities, end=0.01) | {"field": {"variance": 0, "mean": np.log(3).item()}}
+    model = job(PLAIN, **study).model
+    assert model.resolved_level == 5
+    assert not mh.estimate(model, tolerance=0.2, max_level=2).converged
+
+
 IN_WELL = {"s": {"kind": "drawdown", "well": "w"}}
 
 
@@ -183,6 +192,7 @@ IN_WELL = {"s": {"kind": "drawdown", "well": "w"}}
         ({}, {"wells": {"w": {"at": [0, 0], "rate": 1}}}, "wells.w.radius: is missing"),
         ({}, {"wells": {"w": {"at": [8, 0], "rate": 1, "radius": 1}}}, "reaches out"),
         ({}, {"wells": {"w": {"at": [0, 0], "schedule": [[1, 2], [1, 3]]}}}, "times that rise"),
+        ({}, {"wells": {"w": {"at": [0, 0], "schedule": [[60, 2]]}}}, "before time.end"),
         ({}, {"wells": {"w": {"at": [0, 0]}}}, "one of rate and schedule"),
         ({}, {"quantities": {"s": {"kind": "drawdown", "at": [0, 0]}}}, 'well = "w" in place'),
         ({}, {"quantities": {"s": {"kind": "drawdown"}}}, "s.at: is missing"),

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import mlmc_hpc as mh
 from mlmc_hpc.meshes.part import Part
 from mlmc_hpc.noise import sample_inputs
-from tests.sites.studies import job, orders, solve
+from tests.sites.studies import job, on_map, orders, solve
 
 WIDE = {"lower": [-30, -30], "upper": [30, 30], "cells": 12, "porosity": 0.25, "thickness": 2}
 RATE = 6 * np.pi
@@ -167,13 +167,52 @@ def test_travel_times_spread_as_dagan_says():
     assert (allowed < 0.15 * exact).all()
 
 
-LINE = {"kind": "breakthrough", "times": [1], "line": [[0, 1], [1, 1]]}
+@pytest.mark.parametrize("sink", ["facets", "path", "area"])
+def test_a_breakthrough_loses_what_a_river_or_leakage_takes(sink):
+    taker = {
+        "facets": {"contact": {"head": 10.5, "conductance": 0.1}},
+        "path": {"r": {"path": [on_map(71, 0), on_map(71, 100)], "head": 10.5, "conductance": 0.1}},
+        "area": {"r": {"region": "clay", "head": 9.9, "conductance": 2e-4}},
+    }[sink]
+    curve = {"kind": "breakthrough", "line": [on_map(0, 0), on_map(0, 100)], "times": [1e9]}
+    found = solve(
+        {"mesh": "layers2d.msh", "porosity": 0.2},
+        2,
+        boundaries={"inlet": {"head": 12}, "outlet": {"head": 10}} | taker,
+        quantities={name: {"kind": "outflow", "boundary": name} for name in ("inlet", "outlet")}
+        | {"c": curve | {"boundary": "outlet"}},
+    )
+    passing = -found["outlet"] / found["inlet"]
+    assert passing < 0.7
+    assert found["c"] == pytest.approx([passing], rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("quantity", "level"),
+    [
+        ({"kind": "travel_time", "at": [20, 0], "well": ["w", "v"]}, 1),
+        ({"kind": "travel_time", "at": [0.3, -1], "well": ["w", "v"]}, 5),
+        ({"kind": "travel_time", "at": [0, 0], "well": ["w", "v"]}, 0),
+        ({"kind": "travel_time", "at": [-12, 3], "boundary": "river"}, 4),
+        ({"kind": "capture_zone", "well": "w"}, 2),
+        ({"kind": "capture_zone", "well": ["w", "v"]}, 0),
+    ],
+)
+def test_no_run_converges_before_cells_part_a_particle_from_its_target(quantity, level):
+    river = {"path": [[-10, -30], [-10, 30]], "head": 50, "conductance": 1}
+    wells = pump(0, 0) | {"v": {"at": [3, 0], "rate": -1}}
+    study = {"boundaries": REGIONAL | {"river": river}, "wells": wells}
+    assert job(WIDE, quantities={"q": quantity}, **study).model.resolved_level == level
+
+
+LINE = {"kind": "breakthrough", "times": [1], "boundary": "east", "line": [[0, 1], [1, 1]]}
 
 
 @pytest.mark.parametrize(
     ("quantity", "message"),
     [
         ({"kind": "capture_zone"}, "q.well: is missing"),
+        ({"kind": "capture", "at": [1, 1]}, "name the target"),
         ({"kind": "capture_zone", "well": "x"}, "no well 'x'; use one of 'w', 'in'"),
         ({"kind": "capture", "at": [1, 1], "well": "in"}, "wells.in draws in no water"),
         ({"kind": "capture", "at": [1, 1], "well": "w", "boundary": "east"}, "only target"),

@@ -110,8 +110,8 @@ class Keys(Rock, Boxed, ModelKeys):
             _check_unit_box(study, self)
         if study.source and self.source is not None:
             raise ValueError("model.source: [source] takes its place; remove one of them")
-        if self.recharge and self.source is not None:
-            raise ValueError("model.source: model.recharge takes its place; remove one of them")
+        if self.source is not None and any(each.recharge for each in (self, *study.zones.values())):
+            raise ValueError("model.source: does not go with a recharge; give it as model.recharge")
         _check_time(study, self)
         if self.engine == "embedded" and largest_group > 1:
             raise ValueError(
@@ -146,6 +146,11 @@ def _check_time(study: Tables, model: Keys) -> None:
         return
     if not study.wells:
         raise ValueError("time: only wells change the flow in time; add one, or remove [time]")
+    for name, well in study.wells.items():
+        if well.schedule and well.schedule[0][0] >= study.time.end:
+            raise ValueError(
+                f"wells.{name}.schedule: does not begin before time.end; check its unit"
+            )
     for key, values in times.items():
         if max(values) > study.time.end:
             raise ValueError(

@@ -37,10 +37,23 @@ class DarcyFlow(ModelKind):
         resolved = {each.key: each.resolved_level for each in specs}
         for key, box in geology.boxes.items():
             resolved[key] = max(resolved.get(key, 0), geometry.resolving_level(*box))
+        site = None
+        if not _suits_box_engines(study, keys):
+            from mlmc_hpc.models.darcy.site.scales import scales
+
+            geometry.require_halving(
+                "a site, or a box with wells, zones, [source] or mixed elements,"
+            )
+            site = build_site(study, keys, geometry, geology, source)
+            for name in site.quantities:
+                resolved[f"quantities.{name}"] = geometry.domain.resolving_level(
+                    *scales(site, name)
+                )
         notes += [*geology.notes, *(note for spec in specs for note in spec.notes)]
         notes += [
             f"{key}: is so fine in scale that the run starts with every level up to {level}, as "
-            "far as max_level and memory allow. A finer level 0 is usually cheaper."
+            "far as max_level and memory allow. A finer level 0 is usually cheaper"
+            + (", or a mesh that is fine near the wells." if key.startswith("quantities") else ".")
             for key, level in resolved.items()
             if level >= _DEEP_START and context.is_adaptive
         ]
@@ -52,20 +65,17 @@ class DarcyFlow(ModelKind):
             "notes": notes,
         }
         model: Darcy
-        if _suits_box_engines(study, keys):
+        if site:
+            from mlmc_hpc.models.darcy.site.model import SiteDarcy
+
+            model = SiteDarcy(site, **options)
+        else:
             quantities = {
                 name: box_quantity(f"quantities.{name}", each, geometry)
                 for name, each in study.quantities.items()
             }
             problem = Problem(geometry.dimension, uniform_source(study, keys), quantities)
             model = BoxDarcy(problem, geometry.cells[0], specs[0].field, **options)
-        else:
-            from mlmc_hpc.models.darcy.site.model import SiteDarcy
-
-            geometry.require_halving(
-                "a site, or a box with wells, zones, [source] or mixed elements,"
-            )
-            model = SiteDarcy(build_site(study, keys, geometry, geology, source), **options)
         crs = coordinate_system(keys.crs, geometry, notes)
         return declare(
             model,

@@ -86,6 +86,11 @@ class PatchQuantity(Timed):
         return self
 
 
+class ParameterQuantity(Section):
+    kind: Literal["parameter"]
+    of: str
+
+
 class PermeabilityQuantity(Section):
     kind: Literal["effective_permeability"]
     direction: Point | None = None
@@ -98,10 +103,14 @@ class Tracking(Section):
 
 
 class Arriving(Tracking, Boxed):
+    kind: str
     boundary: Names = Field(default_factory=lambda: ["all"])
 
     @model_validator(mode="after")
     def _one_target(self) -> Self:
+        is_stated = self.well or self.box or "boundary" in self.model_fields_set
+        if not is_stated and self.kind in ("capture", "breakthrough"):
+            raise ValueError("name the target: a well, a boundary, or lower and upper")
         if self.well and (self.box or self.boundary != ["all"]):
             raise ValueError("a well is the only target; remove boundary, lower and upper")
         return self
@@ -144,6 +153,7 @@ QuantitySection = Annotated[
     | OutflowQuantity
     | PointQuantity
     | PatchQuantity
+    | ParameterQuantity
     | PermeabilityQuantity
     | TravelQuantity
     | BreakthroughQuantity

@@ -15,6 +15,7 @@ from mlmc_hpc.models.darcy.site_keys import BoundarySection
 from mlmc_hpc.models.random_fields.geometry import Geometry
 
 _UNIT_BOX_HEADS = {"flow_cell": {"west": 1, "east": 0}, "source": {"all": 0}}
+_PATH_POINTS, _MOSTLY = 500, 0.8
 
 
 def site_conditions(
@@ -37,7 +38,12 @@ def site_conditions(
         elif name == "all" or name in geometry.hierarchy.mesh.boundaries:
             raise InputError(f"{key}: is the name of a boundary of the domain; choose another")
         elif section.path:
-            extent, part = _curve(f"{key}.path", section.path, geometry)
+            extent, points, share = _curve(f"{key}.path", section.path, geometry)
+            part = {"points": points}
+            if share < _MOSTLY:
+                geology.notes.append(
+                    f"{key}.path: only {share:.0%} of it lies in the domain, and counts."
+                )
         else:
             extent = _area(key, section, geometry, geology)
             part = {"cells": extent.cells}
@@ -56,22 +62,25 @@ def _facets(key: str, name: str, geometry: Geometry, taken: np.ndarray) -> np.nd
     return facets & ~taken
 
 
-def _curve(key: str, path: list[list[float]], geometry: Geometry) -> tuple[Curve, dict[str, Any]]:
-    """With the points of its part in the domain, which is all that a map has to cover."""
+def _curve(
+    key: str, path: list[list[float]], geometry: Geometry
+) -> tuple[Curve, np.ndarray, float]:
+    """With points along its part in the domain, and the share of its length that lies there."""
     if geometry.dimension == 1:
         raise InputError(f"{key}: does not apply in one dimension; remove it")
-    points = np.array(path, float)
-    points = points[np.append(True, np.diff(points, axis=0).any(axis=1))]
+    corners = np.array(path, float)
+    corners = corners[np.append(True, np.diff(corners, axis=0).any(axis=1))]
     part = Part(geometry.hierarchy, 0)
-    if len(points) < 2 or not (probe := along_curve(part, points)).weights.sum():
+    if len(corners) < 2 or not (probe := along_curve(part, corners)).weights.sum():
         raise InputError(f"{key}: has no length inside the domain, which {geometry.span}")
-    inside = (probe.positions[:, None] @ part.corners[probe.cells])[:, 0]
-    needed = np.tile(inside[0], (len(points), 1))
-    needed[:, :2] = points
-    is_whole = geometry.contains(needed).all()
-    if is_whole:
-        return Curve(points), {"points": needed}
-    return Curve(points), {"cells": np.isin(np.arange(len(part)), probe.cells)}
+    lengths = np.append(0, np.linalg.norm(np.diff(corners, axis=0), axis=1).cumsum())
+    along = np.union1d(lengths, np.linspace(0, lengths[-1], _PATH_POINTS))
+    within = probe.positions[0] @ part.corners[probe.cells[0]]  # which gives a height in 3D
+    points = np.tile(within, (along.size, 1))
+    points[:, :2] = np.column_stack([np.interp(along, lengths, axis) for axis in corners.T])
+    inside = geometry.contains(points)
+    share = np.diff(along) @ (inside[1:] | inside[:-1]) / lengths[-1]
+    return Curve(corners), points[inside] if inside.any() else within[None], share
 
 
 def _area(key: str, section: BoundarySection, geometry: Geometry, geology: Geology) -> Area:

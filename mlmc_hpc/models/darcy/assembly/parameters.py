@@ -11,6 +11,8 @@ from mlmc_hpc.models.random_fields.geometry import Geometry
 from mlmc_hpc.models.random_fields.geometry_keys import LinearSection
 
 _REACH = 6  # standard deviations, beyond which lies a probability of 1e-9
+_TINY = 1e-100
+_RARE = 1e-4  # the probability with which a lognormal porosity may pass 1, which does no harm
 
 
 class Range(NamedTuple):
@@ -49,9 +51,14 @@ class Parameters:
             f"{key}.times", section.times or LinearSection(value=1), **part
         )
         law, ends = _law(key, section, is_limited=allowed is not None)
+        ends = ends[0] or _TINY, ends[1]  # no sample lies on an end
         terms = [a * b for a, b in itertools.product(ends, (shape.lowest, shape.highest))]
-        remedy = " Narrow it, or cut it off with low and high." * (section.distribution == "normal")
-        _require_within(key, allowed, known.lowest + min(terms), known.highest + max(terms), remedy)
+        remedy = " Narrow it" + ", or cut it off with low and high" * (
+            section.distribution == "normal"
+        )
+        _require_within(
+            key, allowed, known.lowest + min(terms), known.highest + max(terms), f"{remedy}."
+        )
         self.numbers[key] = law
         typical = (known.lowest + known.highest) / 2 + float(law.median()) * shape.lowest
         return Parameter(known, typical, len(self.numbers) - 1, shape)
@@ -84,9 +91,8 @@ def _law(key: str, keys: Any, is_limited: bool) -> tuple[Any, tuple[float, float
         case "triangular":
             return stats.triang((keys.mode - low) / (high - low), low, high - low), (low, high)
         case "lognormal":
-            factor = math.exp(_REACH * keys.log_std)
             law = stats.lognorm(keys.log_std, scale=keys.median)
-            return law, (keys.median / factor, keys.median * factor)
+            return law, (float(law.ppf(_RARE)), float(law.isf(_RARE)))
     mean, std = keys.mean, keys.std
     ends = (
         mean - _REACH * std if low is None else low,

@@ -13,6 +13,7 @@ from mlmc_hpc.models.darcy.quantity_keys import (
     BreakthroughQuantity,
     CaptureZoneQuantity,
     OutflowQuantity,
+    ParameterQuantity,
     PatchQuantity,
     PermeabilityQuantity,
     PlainQuantity,
@@ -61,10 +62,11 @@ class SiteQuantities:
         geometry: Geometry,
         conditions: Mapping[str, Condition],
         wells: Mapping[str, Well],
+        numbers: Sequence[str],
         flows_along_x: bool,
     ) -> None:
         self._geometry, self._flows_along_x = geometry, flows_along_x
-        self._conditions, self._wells = conditions, wells
+        self._conditions, self._wells, self._uncertain = conditions, wells, numbers
         self._releases: dict[str, site.Release] = {}
 
     def __call__(self, key: str, section: QuantitySection) -> site.Quantity:
@@ -80,6 +82,13 @@ class SiteQuantities:
             case PointQuantity() if section.well:
                 wells = self._with_radius(f"{key}.well", as_list(section.well))
                 return site.InWells(wells, section.scalar, section.kind == "drawdown")
+            case ParameterQuantity(of=name):
+                if name not in self._uncertain:
+                    known = ", ".join(map(repr, self._uncertain)) or "none"
+                    raise InputError(
+                        f"{key}.of: {name!r:.80} is no distribution; there are: {known}"
+                    )
+                return site.UncertainNumber(self._uncertain.index(name))
             case CaptureZoneQuantity():
                 pumps = self._pumps(f"{key}.well", section.well)
                 return site.CaptureZone(pumps, section.max_time or np.inf)

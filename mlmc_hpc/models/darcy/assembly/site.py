@@ -31,7 +31,9 @@ def is_mixed(study: Tables, model: Keys) -> bool:
 
 
 def uniform_source(study: Tables, model: Keys) -> float | None:
-    by_default = model.problem == "source" and model.source is None and not study.source
+    by_default = (
+        model.problem == "source" and model.source is None and not (study.source or model.recharge)
+    )
     return 1.0 if by_default else model.source
 
 
@@ -44,7 +46,9 @@ def build_site(
     zones = site_zones(study, model, geology, parameters)
     conditions = site_conditions(study, model, geology, parameters)
     wells = {name: _well(f"wells.{name}", each, geometry) for name, each in study.wells.items()}
-    quantity = SiteQuantities(geometry, conditions, wells, model.problem == "flow_cell")
+    quantity = SiteQuantities(
+        geometry, conditions, wells, [*parameters.numbers], model.problem == "flow_cell"
+    )
     site = Site(
         geometry.hierarchy,
         is_mixed(study, model),

@@ -72,17 +72,17 @@ class Aquifer:
 
     def __init__(self, properties: Properties, fields: Coefficients) -> None:
         self.properties, self.elements = properties, properties.elements
-        self.batch, self._numbers = len(fields.log_conductivity), fields.numbers.T
+        self.batch, self.numbers = len(fields.log_conductivity), fields.numbers.T
         cells, self.rates = len(self.elements.part), fields.rates.T
         self.log_conductivity, self.log_at_wells = np.split(fields.log_conductivity.T, [cells])
-        self.fixed_heads = properties.fixed_heads(self._numbers)
-        self._head = properties.head(self._numbers)
-        self._conductance = properties.conductance(self._numbers)
+        self.fixed_heads = properties.fixed_heads(self.numbers)
+        self._head = properties.head(self.numbers)
+        self._conductance = properties.conductance(self.numbers)
         # An exchange's load is this times M · 1.
-        self.supply = properties.inflow(self._numbers) + self._conductance * self._head
+        self.supply = properties.inflow(self.numbers) + self._conductance * self._head
         self.recharge = None if fields.source is None else fields.source.T[:cells]
         if properties.has_recharge:
-            given = properties.recharge(self._numbers)
+            given = properties.recharge(self.numbers)
             self.recharge = given if self.recharge is None else given + self.recharge
         self._by_sample = self._joined(exponential(self.log_conductivity.T), self._conductance)
 
@@ -96,12 +96,12 @@ class Aquifer:
 
     @cached_property
     def storage(self) -> np.ndarray:
-        return self.properties.storage(self._numbers)
+        return self.properties.storage(self.numbers)
 
     @cached_property
     def pores(self) -> np.ndarray:
         """The water in a cell, per unit of its volume or area."""
-        return self.properties.porosity(self._numbers) * self.properties.thickness(self._numbers)
+        return self.properties.porosity(self.numbers) * self.properties.thickness(self.numbers)
 
     def for_solver(self, span: float) -> np.ndarray:
         """The coefficients (batch, elements) for an implicit step of this length in time."""

@@ -29,6 +29,7 @@ from mlmc_hpc.models.darcy.site.quantities import (
     Quantity,
     Release,
     TravelTime,
+    UncertainNumber,
 )
 from mlmc_hpc.models.darcy.site.sums import averages, boundary_flow, in_wells
 from mlmc_hpc.models.darcy.site.tracker import TARGET, Journeys, Tracker
@@ -59,6 +60,8 @@ class Measures:
                 return averages(elements, quantity, self._probes(quantity), self._total)
             case EffectivePermeability(direction):
                 return partial(self._effective_permeability, np.array(direction, float))
+            case UncertainNumber(number):
+                return lambda flow: flow.aquifer.numbers[number]
             case FluxNorm():
                 return self._flux_norm
             case PressureNorm():
@@ -141,6 +144,9 @@ class Measures:
         return captured[0 if quantity.scalar else slice(None)]
 
     def _breakthrough(self, quantity: Breakthrough, tracker: Tracker, flow: Flow) -> np.ndarray:
-        times = quantity.retardation * self._journeys(tracker, flow).times
-        masses = np.exp(-quantity.decay * np.minimum(times, max(quantity.times)))
+        journeys = self._journeys(tracker, flow)
+        times = quantity.retardation * journeys.times
+        masses = journeys.remaining * np.exp(
+            -quantity.decay * np.minimum(times, max(quantity.times))
+        )
         return np.array([(masses * (times <= each)).mean(axis=0) for each in quantity.times])

@@ -14,16 +14,17 @@ from mlmc_hpc.machine.jit import bare, inlined
 
 # A particle is a row of floats, which ranks exchange by adding up.
 # STALLS counts the latest steps without progress. PUMP is the last cell of a pump that the particle
-# was in; it first got there at PUMP_TIME, and has made so many VISITS. TUBE measures the flow in a
-# thin tube around its path.
-STATE, CELL, ENTRY, TIME, STEPS, STALLS, PUMP, PUMP_TIME, VISITS, TUBE, POSITION = range(11)
+# was in; it first got there at PUMP_TIME, and has made so many VISITS. TUBE is the share of its
+# water that rivers and leakage have left, and FLOW the flow through the last facet that it crossed.
+STATE, CELL, ENTRY, TIME, STEPS, STALLS, PUMP, PUMP_TIME, VISITS, TUBE, FLOW = range(11)
+POSITION = 11  # and onwards
 MOVING, ARRIVED, TRAPPED, ASTRAY, CIRCLING, STALLED = range(6)
 
 _MOST_STALLS = 200  # more steps than it takes to go once around any vertex or edge
 _MOST_VISITS = 100  # a spiral into a pump narrows only like 1 / turns
 _NO_PROGRESS = 1e-12  # barycentric
 _ROUNDING = 1e-9  # of a cell's largest flow; a smaller outflow runs along its facet
-_DRAINED = 1e-3  # of its tube's flow, at which a curve has taken a particle that slides along it
+_DRAINED = 1e-3  # of its tube's flow, at which a river or leakage has taken a particle
 
 
 class Tracks(NamedTuple):
@@ -34,7 +35,7 @@ class Tracks(NamedTuple):
     sealed: np.ndarray  # whether the boundary conditions allow no outflow
     goal: np.ndarray
     river: np.ndarray  # whether a condition holds on a facet inside the mesh
-    on_curve: np.ndarray  # by cell, as are the next three
+    leaky: np.ndarray  # by cell, as are the next three: whether it has an exchange inside it
     is_goal: np.ndarray
     pumped: np.ndarray
     volumes: np.ndarray
@@ -63,9 +64,10 @@ def advance(
                 if tracks.is_goal[cell]:
                     particle[STATE] = ARRIVED
                     break
-                if entry >= 0 and tracks.river[cell, entry] and flows[cell, entry, sample] >= 0:
-                    particle[STATE] = ASTRAY
-                    break
+                if entry >= 0 and tracks.river[cell, entry]:
+                    _drain(particle, -flows[cell, entry, sample] / particle[FLOW])
+                    if particle[STATE] == ASTRAY:
+                        break
                 if tracks.pumped[cell]:
                     _visit_pump(particle)
                 water = tracks.volumes[cell] * pores[cell, min(sample, pores.shape[1] - 1)]
@@ -74,8 +76,8 @@ def advance(
                     outflow[i] = flows[cell, i, sample]
                 total = bar_rounding(tracks, cell, particle)
                 cross(tracks, cell, water, total, particle)
-                if tracks.on_curve[cell] and not tracks.pumped[cell]:
-                    _drain(particle, total * (particle[TIME] - before) / water)
+                if tracks.leaky[cell] and not tracks.pumped[cell]:
+                    _drain(particle, math.exp(total * (particle[TIME] - before) / water))
 
 
 @inlined
@@ -93,8 +95,8 @@ def bar_rounding(tracks: Tracks, cell: int, particle: np.ndarray) -> float:
 
 
 @inlined
-def _drain(particle: np.ndarray, growth: float) -> None:
-    particle[TUBE] *= math.exp(growth)
+def _drain(particle: np.ndarray, share: float) -> None:
+    particle[TUBE] *= min(share, 1)
     if particle[STATE] == TRAPPED or (particle[STATE] == MOVING and particle[TUBE] < _DRAINED):
         particle[STATE] = ASTRAY
 
@@ -149,7 +151,7 @@ def cross(tracks: Tracks, cell: int, water: float, total: float, particle: np.nd
         step = 1 if entry > facet else -1
         for i in range(facet, entry, step):
             position[i] = position[i + step]
-        position[entry], particle[ENTRY] = 0, entry
+        position[entry], particle[ENTRY], particle[FLOW] = 0, entry, outflow[facet]
     return facet
 
 

@@ -59,6 +59,13 @@ class InWells:
 
 
 @dataclass(frozen=True)
+class UncertainNumber:
+    """θ itself, by its place among the site's numbers."""
+
+    number: int
+
+
+@dataclass(frozen=True)
 class EffectivePermeability:
     """The domain's mean flux along a direction, over its mean fall of head along it."""
 
@@ -98,9 +105,10 @@ class Capture:
 
 @dataclass(frozen=True, eq=False)
 class Breakthrough:
-    """The mean of exp(−decay · R τ) · [R τ ≤ t] over particles with the travel times τ, for each t.
+    """The mean of m · exp(−decay · R τ) · [R τ ≤ t] over particles, for each t.
 
-    They are spread evenly along the line through `corners`, or over the box between them.
+    τ is a travel time, and m what sinks leave of a particle's water. They are spread
+    evenly along the line through `corners`, or over the box between them.
     """
 
     corners: np.ndarray
@@ -123,7 +131,7 @@ class Breakthrough:
 
 @dataclass(frozen=True)
 class CaptureZone(WholeField):
-    """The share of each cell's water that one of these wells draws in by the time `limit`."""
+    """The share of each cell from which particles reach one of these wells by the time `limit`."""
 
     wells: tuple[int, ...]
     limit: float = np.inf
@@ -140,6 +148,7 @@ Quantity = (
     | PressureAverages
     | PressureNorm
     | TravelTime
+    | UncertainNumber
     | WholeField
 )
 

@@ -43,6 +43,11 @@ class Journeys(NamedTuple):
     fates: np.ndarray
     particles: np.ndarray  # (batch, starts, …), as they ended
 
+    @property
+    def remaining(self) -> np.ndarray:
+        """The share of each one's water that rivers and leakage have not taken on the way."""
+        return self.particles[..., paths.TUBE].T
+
 
 class Tracker:
     def __init__(self, properties: Properties, release: Release, comm: Intracomm | None) -> None:

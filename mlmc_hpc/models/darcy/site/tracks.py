@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,7 +11,6 @@ from mlmc_hpc.meshes.part import Part
 from mlmc_hpc.meshes.sharing import partners
 from mlmc_hpc.models.darcy.site import paths
 from mlmc_hpc.models.darcy.site.aquifer import Properties
-from mlmc_hpc.models.darcy.site.description import Curve
 from mlmc_hpc.models.darcy.site.paths import CELL, ENTRY, POSITION, PUMP, STATE, TUBE, Tracks
 from mlmc_hpc.models.darcy.site.quantities import Target
 
@@ -39,12 +38,9 @@ def tracks_of(properties: Properties, target: Target, comm: Intracomm | None) ->
     drains = (exchanges.facets >= 0) & (conducts | is_uncertain | (properties.inflow.known < 0))
     may_drain[exchanges.hosts[drains], exchanges.facets[drains]] = True
 
-    def hosts(conditions: Iterable[str]) -> np.ndarray:
-        mask = np.zeros(len(part), bool)
-        for name in conditions:
-            mask[exchanges.hosts[exchanges.rows[name]]] = True
-        return mask
-
+    is_goal = np.zeros(len(part), bool)
+    for name in target.boundaries.conditions:
+        is_goal[exchanges.hosts[exchanges.rows[name]]] = True
     pumps = [n for n, well in enumerate(site.wells) if well.rate < 0 or well.rate_std]
     hierarchy = part.hierarchy
     return Tracks(
@@ -53,8 +49,8 @@ def tracks_of(properties: Properties, target: Target, comm: Intracomm | None) ->
         sealed=(beyond < 0) & ~may_drain,
         goal=target.boundaries.facets[entities],
         river=(beyond >= 0) & may_drain,
-        on_curve=hosts(n for n, each in site.conditions.items() if isinstance(each.extent, Curve)),
-        is_goal=hosts(target.boundaries.conditions),
+        leaky=np.isin(np.arange(len(part)), exchanges.hosts[exchanges.facets < 0]),
+        is_goal=is_goal,
         pumped=np.isin(np.arange(part.start, part.stop), properties.wells.all_cells[pumps]),
         volumes=part.volumes,
         corners=part.corners,
