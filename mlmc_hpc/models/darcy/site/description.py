@@ -154,7 +154,7 @@ class Site:
     @property
     def head_facets(self) -> np.ndarray:
         fixed = [each.extent for each in self.conditions.values() if each.fixes_head]
-        return np.array([np.zeros_like(self.hierarchy.outline), *fixed]).any(axis=0)
+        return np.array([np.zeros_like(self.hierarchy.outline), *fixed]).sum(axis=0) > 0
 
     @property
     def has_drawdowns(self) -> bool:
