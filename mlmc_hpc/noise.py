@@ -13,7 +13,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mlmc_hpc.machine.jit import bare, inlined, unrolled
+from mlmc_hpc.machine.jit import bare, inlined, interleaved, unrolled
 from mlmc_hpc.machine.memory import keep_freed_memory
 
 _BLOCK = 512  # pairs that stay in the first-level cache
@@ -68,7 +68,7 @@ def _fill_words(words: np.ndarray, seed: np.uint64, stream: np.uint64, first: np
         words[i] = philox(first + _U(i), stream, seed)[0]
 
 
-@bare
+@interleaved
 def _fill(
     pairs: np.ndarray, scratch: np.ndarray, seed: np.uint64, term: np.uint64, first: np.uint64
 ) -> None:

@@ -1,42 +1,66 @@
 """Hartley transforms, H[j, k] = cos(2πjk/m) + sin(2πjk/m), of which only a corner is needed.
 
-Sixteen columns at a time make one vector of complex numbers, which goes through Stockham's FFT.
+Sixteen columns at a time make one vector of complex numbers. It goes through an FFT in place, by
+decimation in frequency, whose butterflies are listed beforehand so that no loop is short.
 """
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mlmc_hpc.machine.jit import bare, inlined
-from mlmc_hpc.solvers.lanes import LANES, aligned_zeros, interleave, load, splat, store
+from mlmc_hpc.machine.prefetch import prefetch
+from mlmc_hpc.solvers.lanes import LANES, aligned_zeros, load, splat, store
+from mlmc_hpc.solvers.tiles import transposed
 
 _PAIR = 2 * LANES  # the real parts, then the imaginary ones
-_PANEL = 4  # pairs that are read together, since short pieces of long rows arrive slowly
+_ROOTS = 6  # doubles for each power
+_CACHED = 160  # the length of a transform that stays in the first-level cache
+_SINE_OF_A_THIRD = math.sqrt(3) / 2
 _UNWEIGHTED = np.zeros(0)
 
 
 class Plan(NamedTuple):
-    radices: np.ndarray
-    cosines: np.ndarray
-    sines: np.ndarray
-    buffers: np.ndarray  # one for each pair of a panel, and a spare with which they take turns
+    """Places and steps count doubles."""
+
+    butterflies: np.ndarray  # for each its radix, first place, step, and the place of its roots
+    places: np.ndarray  # where the frequencies 0 to m end up
+    roots: np.ndarray  # for each power of ω = exp(2πi / m): it, its square and its cube
+    buffer: np.ndarray  # of m pairs, and spare ones for the largest radix
+
+
+def _plan(period: int) -> Plan:
+    passes, length, radix = [np.zeros((0, 5), int)], period, 4
+    digits, places = np.arange(period + 1), np.zeros(period + 1, int)
+    while length > 1:
+        while length % radix:
+            radix = {4: 2, 2: 3}.get(radix, radix + 2)
+        step = length // radix
+        block, j = np.divmod(np.arange(period // radix), step)
+        columns = radix, block * length + j, step, j * (period // length), block * length // _CACHED
+        passes.append(np.stack(np.broadcast_arrays(*columns), axis=1))
+        digits, places, length = digits // radix, places + digits % radix * step, step
+    # One stretch is finished before the next. A block still precedes its parts, which start later.
+    rows = np.concatenate(passes)
+    butterflies = rows[np.argsort(rows[:, 4], kind="stable"), :4] * [1, _PAIR, _PAIR, _ROOTS]
+    powers = np.outer(np.arange(period), [1, 2, 3]) % period
+    roots = np.exp(2j * np.pi / period * powers).view(float).ravel()
+    buffer = aligned_zeros((period + radix) * _PAIR)
+    return Plan(butterflies.astype(np.int32).ravel(), places * _PAIR, roots, buffer)
 
 
 class Hartley:
     """Of one period."""
 
     def __init__(self, period: int) -> None:
-        self._period, radices, radix = period, [], 4
-        while period > 1:
-            while period % radix == 0:
-                radices.append(radix)
-                period //= radix
-            radix = {4: 2, 2: 3}.get(radix, radix + 2)
-        angles = 2 * np.pi / self._period * np.arange(self._period)
-        buffers = aligned_zeros((_PANEL + 1) * (self._period + 1) * _PAIR).reshape(_PANEL + 1, -1)
-        self._plan = Plan(np.array(radices, int), np.cos(angles), np.sin(angles), buffers)
+        self._period = period
+
+    @cached_property
+    def _plan(self) -> Plan:
+        return _plan(self._period)
 
     def __call__(
         self, values: np.ndarray, count: int, weights: np.ndarray = _UNWEIGHTED
@@ -75,124 +99,155 @@ def transform_axes(
     return values
 
 
+Complex = tuple[Any, Any]
+
+
 @bare
 def _transform(plan: Plan, values: np.ndarray, weights: np.ndarray, result: np.ndarray) -> None:
     """The last columns overlap, so that a sample never meets the numbers of another."""
-    period, (_, columns, count) = plan.cosines.size, result.shape
-    rows, last = values.shape[1] // columns, columns - LANES
+    period, (_, columns, count), x = plan.places.size - 1, result.shape, plan.buffer
+    size, last = values.shape[1], columns - LANES
+    rows = size // columns
     for sample in range(len(values)):
-        given = values[sample]
-        for panel in range(0, columns, _PANEL * _PAIR):
-            pairs = min((columns - panel - 1) // _PAIR + 1, _PANEL)
-            for row in range(period):
-                for pair in range(pairs):
-                    a = b = splat(0.0)
-                    if row < rows:
-                        real = row * columns + min(panel + pair * _PAIR, last)
-                        imaginary = row * columns + min(panel + pair * _PAIR + LANES, last)
-                        a, b = load(given, real), load(given, imaginary)
-                        if weights.size:
-                            a, b = a * load(weights, real), b * load(weights, imaginary)
-                    _put(plan.buffers[pair], row, a, b)
+        given, found = values[sample], result[sample]
+        for first in range(0, columns, _PAIR):
+            real, imaginary = min(first, last), min(first + LANES, last)
+            for row in range(rows):
+                i, j = row * columns + real, row * columns + imaginary
+                a, b = load(given, i), load(given, j)
+                if weights.size:
+                    a, b = a * load(weights, i), b * load(weights, j)
+                _put(x, row * _PAIR, (a, b))
+            x[rows * _PAIR : period * _PAIR] = 0
 
-            for pair in range(pairs):
-                _hartley(plan, plan.buffers[pair], plan.buffers[_PANEL], count)
-                found = plan.buffers[pair if plan.radices.size % 2 else _PANEL]
-                for half in range(0, _PAIR, LANES):
-                    line = result[sample, min(panel + pair * _PAIR + half, last)]
-                    for block in range(0, count, LANES):
-                        k = min(block, count - LANES)
-                        _transpose(found, k * _PAIR + half, line, k)
+            # Short pieces of long rows arrive slowly, so the next are fetched meanwhile.
+            ahead = first + _PAIR if first + _PAIR < columns else size
+            written = real * count
+            for row in range(plan.butterflies.size // 4):
+                if row < rows:
+                    prefetch(given, ahead + row * columns + LANES - 1)
+                    prefetch(given, ahead + row * columns + _PAIR - 1)
+                    prefetch(weights, ahead + row * columns + LANES - 1)
+                    prefetch(weights, ahead + row * columns + _PAIR - 1)
+                    prefetch(found, written + row * LANES)
+                _butterfly(plan, np.uintp(4 * row))
 
-
-@inlined
-def _hartley(plan: Plan, x: np.ndarray, y: np.ndarray, count: int) -> None:
-    """Of the real and of the imaginary part of x. An even number of passes leaves it in y."""
-    done, rest = 1, plan.cosines.size
-    for radix in plan.radices:
-        rest //= radix
-        if radix == 4:
-            _pass_of_four(plan, x, y, done, rest)
-        elif radix == 3:  # as constants, so that the loops unroll
-            _pass(plan, x, y, done, rest, 3)
-        elif radix == 2:
-            _pass(plan, x, y, done, rest, 2)
-        else:
-            _pass(plan, x, y, done, rest, radix)
-        x, y, done = y, x, done * radix
-    for k in range(count):
-        (a, b), (c, d) = _get(x, k), _get(x, done - k if k else 0)
-        mean, gap = splat(0.5) * (b + c), splat(0.5) * (a - d)
-        _put(y, k, mean + gap, mean - gap)
-
-
-@inlined
-def _transpose(buffer: np.ndarray, at: int, row: np.ndarray, k: int) -> None:
-    """Eight frequencies of eight columns, to `row` and the rows after it, by perfect shuffles."""
-    a, b = load(buffer, at), load(buffer, at + _PAIR)
-    c, d = load(buffer, at + 2 * _PAIR), load(buffer, at + 3 * _PAIR)
-    e, f = load(buffer, at + 4 * _PAIR), load(buffer, at + 5 * _PAIR)
-    g, h = load(buffer, at + 6 * _PAIR), load(buffer, at + 7 * _PAIR)
-    for _ in range(3):
-        (a, b), (c, d), (e, f), (g, h) = (
-            interleave(a, e),
-            interleave(b, f),
-            interleave(c, g),
-            interleave(d, h),
-        )
-    for lane, vector in enumerate((a, b, c, d, e, f, g, h)):
-        store(row, lane * row.size + k, vector)
+            for block in range(0, count, LANES):
+                k = min(block, count - LANES)
+                a, b, c, d = (
+                    _hartley(plan, k),
+                    _hartley(plan, k + 1),
+                    _hartley(plan, k + 2),
+                    _hartley(plan, k + 3),
+                )
+                e, f, g, h = (
+                    _hartley(plan, k + 4),
+                    _hartley(plan, k + 5),
+                    _hartley(plan, k + 6),
+                    _hartley(plan, k + 7),
+                )
+                _write(
+                    found,
+                    real * count + k,
+                    transposed(a[0], b[0], c[0], d[0], e[0], f[0], g[0], h[0]),
+                )
+                if imaginary > real:
+                    _write(
+                        found,
+                        imaginary * count + k,
+                        transposed(a[1], b[1], c[1], d[1], e[1], f[1], g[1], h[1]),
+                    )
 
 
 @inlined
-def _get(buffer: np.ndarray, at: int) -> tuple[Any, Any]:
-    return load(buffer, at * _PAIR), load(buffer, at * _PAIR + LANES)
+def _write(matrix: np.ndarray, at: int, tile: tuple[Any, ...]) -> None:
+    for lane in range(LANES):
+        store(matrix, at + lane * matrix.shape[1], tile[lane])
 
 
 @inlined
-def _put(buffer: np.ndarray, at: int, real: Any, imaginary: Any) -> None:
-    store(buffer, at * _PAIR, real)
-    store(buffer, at * _PAIR + LANES, imaginary)
+def _hartley(plan: Plan, k: int) -> tuple[Any, Any]:
+    """Frequency k of the real parts and of the imaginary ones, from their Fourier transform."""
+    a, b = _get(plan.buffer, plan.places[np.uintp(k)])
+    c, d = _get(plan.buffer, plan.places[np.uintp(plan.places.size - 1 - k)])
+    mean, gap = splat(0.5) * (b + c), splat(0.5) * (a - d)
+    return mean + gap, mean - gap
 
 
 @inlined
-def _root(plan: Plan, power: int) -> tuple[Any, Any]:
-    return splat(plan.cosines[np.uintp(power)]), splat(plan.sines[np.uintp(power)])
+def _butterfly(plan: Plan, entry: np.uintp) -> None:
+    table, x, roots = plan.butterflies, plan.buffer, plan.roots
+    radix, at = np.intp(table[entry]), np.intp(table[entry + np.uintp(1)])
+    step, root = np.intp(table[entry + np.uintp(2)]), np.intp(table[entry + np.uintp(3)])
+    a, b = _get(x, at), _get(x, at + step)
+    if radix == 4:
+        (p, q), (r, s) = _both(a, _get(x, at + 2 * step)), _both(b, _get(x, at + 3 * step))
+        (a, c), (b, d) = _both(p, r), _both_turned(q, s)
+        if step > _PAIR:
+            b, c, d = (
+                _turned(b, roots, root),
+                _turned(c, roots, root + 2),
+                _turned(d, roots, root + 4),
+            )
+        _put(x, at + 2 * step, c)
+        _put(x, at + 3 * step, d)
+    elif radix == 3:
+        r, s = _both(b, _get(x, at + 2 * step))
+        half, sine = splat(0.5), splat(_SINE_OF_A_THIRD)
+        middle = a[0] - half * r[0], a[1] - half * r[1]
+        a, (b, c) = _both(a, r)[0], _both_turned(middle, (sine * s[0], sine * s[1]))
+        if step > _PAIR:
+            b, c = _turned(b, roots, root), _turned(c, roots, root + 2)
+        _put(x, at + 2 * step, c)
+    elif radix == 2:
+        a, b = _both(a, b)
+        b = _turned(b, roots, root)
+    else:
+        _any_butterfly(plan, radix, at, step, root)
+        return
+    _put(x, at, a)
+    _put(x, at + step, b)
 
 
 @inlined
-def _times(z: tuple[Any, Any], w: tuple[Any, Any]) -> tuple[Any, Any]:
-    return z[0] * w[0] - z[1] * w[1], z[0] * w[1] + z[1] * w[0]
+def _any_butterfly(plan: Plan, radix: int, at: int, step: int, root: int) -> None:
+    """By Horner's rule in the root of unity."""
+    x, roots = plan.buffer, plan.roots
+    unit, spare = roots.size // radix, (plan.places.size - 1) * _PAIR
+    for r in range(radix):
+        _put(x, spare + r * _PAIR, _get(x, at + r * step))
+    for q in range(radix):
+        value = _get(x, spare + (radix - 1) * _PAIR)
+        for r in range(radix - 2, -1, -1):
+            value = _both(_get(x, spare + r * _PAIR), _turned(value, roots, q * unit))[0]
+        _put(x, at + q * step, _turned(value, roots, q * root))
 
 
 @inlined
-def _pass_of_four(plan: Plan, x: np.ndarray, y: np.ndarray, done: int, rest: int) -> None:
-    """As `_pass`, with the products by ±1 and ±i spared."""
-    for k in range(done):
-        w1, w2, w3 = _root(plan, k * rest), _root(plan, 2 * k * rest), _root(plan, 3 * k * rest)
-        for j in range(rest):
-            at, to, step = 4 * k * rest + j, k * rest + j, done * rest
-            a, b = _get(x, at), _times(_get(x, at + rest), w1)
-            c, d = _times(_get(x, at + 2 * rest), w2), _times(_get(x, at + 3 * rest), w3)
-            p, q = (a[0] + c[0], a[1] + c[1]), (a[0] - c[0], a[1] - c[1])
-            r, s = (b[0] + d[0], b[1] + d[1]), (b[0] - d[0], b[1] - d[1])
-            _put(y, to, p[0] + r[0], p[1] + r[1])
-            _put(y, to + step, q[0] - s[1], q[1] + s[0])
-            _put(y, to + 2 * step, p[0] - r[0], p[1] - r[1])
-            _put(y, to + 3 * step, q[0] + s[1], q[1] - s[0])
+def _get(x: np.ndarray, at: int) -> Complex:
+    return load(x, at), load(x, at + LANES)
 
 
 @inlined
-def _pass(plan: Plan, x: np.ndarray, y: np.ndarray, done: int, rest: int, radix: int) -> None:
-    """From transforms of length `done` to `rest` interleaved ones of length `done` · `radix`."""
-    period = plan.cosines.size
-    for k in range(done):
-        for q in range(radix):
-            for j in range(rest):
-                at, frequency, power = radix * k * rest + j, (k + q * done) * rest, 0
-                real, imaginary = _get(x, at)
-                for r in range(1, radix):
-                    power += frequency - period * (power + frequency >= period)
-                    (a, b), (c, s) = _get(x, at + r * rest), _root(plan, power)
-                    real, imaginary = real + a * c - b * s, imaginary + a * s + b * c
-                _put(y, frequency + j, real, imaginary)
+def _put(x: np.ndarray, at: int, z: Complex) -> None:
+    store(x, at, z[0])
+    store(x, at + LANES, z[1])
+
+
+@inlined
+def _both(z: Complex, w: Complex) -> tuple[Complex, Complex]:
+    """z ± w"""
+    return (z[0] + w[0], z[1] + w[1]), (z[0] - w[0], z[1] - w[1])
+
+
+@inlined
+def _both_turned(z: Complex, w: Complex) -> tuple[Complex, Complex]:
+    """z ± i w"""
+    return (z[0] - w[1], z[1] + w[0]), (z[0] + w[1], z[1] - w[0])
+
+
+@inlined
+def _turned(z: Complex, roots: np.ndarray, at: int) -> Complex:
+    """z times the root at that place"""
+    cosine, sine = splat(roots[np.uintp(at)]), splat(roots[np.uintp(at + 1)])
+    return z[0] * cosine - z[1] * sine, z[0] * sine + z[1] * cosine

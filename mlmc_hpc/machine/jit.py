@@ -73,14 +73,13 @@ class _Compiled(Deferred):
     """A Python function, as other compiled code calls it."""
 
     def __init__(
-        self, function: Function, options: dict[str, bool], is_unrolled: bool = False
+        self, function: Function, options: dict[str, bool], compiler: str = "Translating"
     ) -> None:
         def make() -> Any:
             load_numba()
-            from mlmc_hpc.machine.pipeline import Optimising, Translating
+            from mlmc_hpc.machine import pipeline
 
-            pipeline = Optimising if is_unrolled else Translating
-            return _compiler(function, pipeline_class=pipeline, **options)
+            return _compiler(function, pipeline_class=getattr(pipeline, compiler), **options)
 
         super().__init__(make, function)
         self._options = options
@@ -108,8 +107,10 @@ class _Kernel(_Compiled):
 
     _internals_differ = False  # whether any kernel has had to fall back on plain Numba
 
-    def __init__(self, function: Function, options: dict[str, bool]) -> None:
-        super().__init__(function, options)
+    def __init__(
+        self, function: Function, options: dict[str, bool], compiler: str = "Translating"
+    ) -> None:
+        super().__init__(function, options, compiler)
         self._dispatcher: Any = None
         self._entries: dict[Any, machine_code.Entry | None] = {}
 
@@ -199,6 +200,11 @@ def bare(function: Function) -> Function:
     return _Kernel(function, _BARE)
 
 
+def interleaved(function: Function) -> Function:
+    """As `bare`, for long loops in which each operation has to wait for the one before."""
+    return _Kernel(function, _BARE, "Interleaving")
+
+
 def inlined(function: Function) -> Function:
     """Compile a function that makes no arrays into those that call it."""
     return _Compiled(function, _BARE | {"forceinline": True})
@@ -206,7 +212,7 @@ def inlined(function: Function) -> Function:
 
 def unrolled(function: Function) -> Function:
     """As `inlined`, for one with a loop of fixed length, inside a loop that is to be vectorised."""
-    return _Compiled(function, _BARE | {"forceinline": True}, is_unrolled=True)
+    return _Compiled(function, _BARE | {"forceinline": True}, "Optimising")
 
 
 def external(name: str, signature: str) -> Function:

@@ -7,8 +7,11 @@ caller. A kernel needs one optimisation, of the whole, and makes its own machine
 import copy
 from typing import Any
 
+from llvmlite import ir
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+
+_TURNS = 8  # vectors that an interleaved loop works on at once
 
 
 class _Unloaded(JITCodeLibrary):
@@ -33,6 +36,21 @@ class _Unoptimised(_Unloaded):
         pass
 
 
+class _Interleaved(_Unoptimised):
+    def add_ir_module(self, ir_module: Any) -> None:
+        """LLVM finds a loop's hints on the jump back, in a node whose first member is itself."""
+        hint = ir_module.add_metadata(["llvm.loop.interleave.count", ir.IntType(32)(_TURNS)])
+        for function in ir_module.functions:
+            earlier = set()
+            for block in function.blocks:
+                earlier.add(id(block))
+                if block.terminator and any(id(to) in earlier for to in block.terminator.operands):
+                    loop = ir.MDValue(ir_module, [hint], name=str(len(ir_module.metadata)))
+                    loop.operands = (loop, hint)
+                    block.terminator.set_metadata("llvm.loop", loop)
+        super().add_ir_module(ir_module)
+
+
 class Optimising(Compiler):
     """What it compiles cannot be called from Python."""
 
@@ -49,6 +67,12 @@ class Translating(Optimising):
     """It leaves the optimising to the caller."""
 
     library = _Unoptimised
+
+
+class Interleaving(Translating):
+    """It asks for several turns of each vectorised loop to be mixed."""
+
+    library = _Interleaved
 
 
 def _key_of(library: Any, *_: Any) -> Any:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mlmc_hpc.machine.jit import bare, inlined
+from mlmc_hpc.machine.jit import inlined, interleaved
 from mlmc_hpc.noise import polynomial
 
 _WHOLE = 1.5 * 2.0**52  # adding it rounds to a whole number, which the low bits then hold
@@ -19,12 +19,12 @@ _ODD = tuple(1 / math.factorial(2 * k + 1) for k in reversed(range(7)))
 def exponential(values: np.ndarray, scale: float = 1.0) -> np.ndarray:
     """exp(scale · values), to two units in the last place."""
     result = np.empty(values.shape)
-    _exponential(np.ascontiguousarray(values, float).ravel(), scale, result.ravel())
+    exponentiate(np.ascontiguousarray(values, float).ravel(), scale, result.ravel())
     return result
 
 
-@bare
-def _exponential(values: np.ndarray, scale: float, result: np.ndarray) -> None:
+@interleaved
+def exponentiate(values: np.ndarray, scale: float, result: np.ndarray) -> None:
     """exp x = 2ⁿ exp r, for x = n log 2 + r. 2ⁿ is two factors, each of which is within range."""
     for i in range(values.size):
         x = scale * values[i]

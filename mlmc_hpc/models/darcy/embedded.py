@@ -1,6 +1,7 @@
 """The embedded engine: P1 on the unit box with NumPy and Numba, a batch of samples at a time."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from mlmc_hpc.models.darcy.network import Network
 from mlmc_hpc.models.darcy.problem import Outflow, Problem
 from mlmc_hpc.solvers.cholesky import LaneCholesky
 from mlmc_hpc.solvers.multigrid import Multigrid
+from mlmc_hpc.solvers.star_mesh import StarMesh
 
 # Cells per side up to which factorising beats multigrid, by dimension.
 LARGEST_DIRECT = {1: math.inf, 2: 32, 3: 6}
@@ -35,7 +37,7 @@ class EmbeddedEngine:
     def __init__(self, problem: Problem, cells: int) -> None:
         self._grid = grid = problem.grid(cells)
         self._network = network = Network(grid)
-        self._solver = (LaneCholesky if solves_directly(grid.dimension, cells) else Multigrid)(grid)
+        self._is_direct = solves_directly(grid.dimension, cells)
         self._boundary_head = problem.boundary_head(grid.position(0) / cells)
         self._source = network.mass(np.full(grid.nodes, problem.source or 0.0))
         self._measures = {
@@ -43,6 +45,13 @@ class EmbeddedEngine:
         }
         outflows = (isinstance(each, Outflow) for each in problem.quantities.values())
         self._needs_only_energy = problem.source is None and all(outflows)
+        reduces = self._needs_only_energy and self._is_direct and StarMesh.suits(grid)
+        self._star_mesh = StarMesh(grid) if reduces else None
+        self._quantities = problem.quantities
+
+    @cached_property
+    def _solver(self) -> LaneCholesky | Multigrid:
+        return (LaneCholesky if self._is_direct else Multigrid)(self._grid)
 
     @property
     def points(self) -> np.ndarray:
@@ -53,6 +62,13 @@ class EmbeddedEngine:
         return np.arange(self._grid.nodes)
 
     def __call__(self, log_conductivity: np.ndarray) -> Outputs:
+        if self._star_mesh:
+            field = log_conductivity.reshape(-1, self._grid.nodes)
+            outflow = self._star_mesh(self._network.conductance(field))
+            return {
+                name: np.log(outflow) if each == Outflow(logarithm=True) else outflow
+                for name, each in self._quantities.items()
+            }
         field, conductance, source = self._assemble(log_conductivity)
         if self._needs_only_energy and isinstance(self._solver, Multigrid):
             head = self._solver.minimise(conductance, source, -(source @ self._boundary_head))

@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mlmc_hpc.machine.jit import bare, inlined
-from mlmc_hpc.solvers.exponential import exponential
+from mlmc_hpc.solvers.exponential import exponential, exponentiate
 from mlmc_hpc.solvers.grid import Grid
-from mlmc_hpc.solvers.lanes import LANES, load, splat, total
+from mlmc_hpc.solvers.lanes import LANES, load, splat, store, total
 
-_BLOCK = 1024  # nodes that stay in the first-level cache from one loop to the next
+# By axis and simplex around an edge: where its corners lie from the edge's start, in rising order.
+Stencil = tuple[tuple[tuple[int, ...], ...], ...]
 
 
 class Paths(NamedTuple):
@@ -36,13 +37,20 @@ class Network:
         inside = np.all([grid.position(a) < grid.cells for a in range(grid.dimension)], axis=0)
         self._volume = inside[: -sum(grid.strides)] / (len(axes) * grid.cells**grid.dimension)
         self._paths = Paths(axes, offsets, self._volume * grid.cells**2)
+        reach = sum(grid.strides)
+        starts = np.take_along_axis(offsets, axes.argsort(axis=1), axis=1)
+        around = reach + offsets - starts.T[:, :, None]
+        self._stencil = tuple(tuple(map(tuple, each)) for each in around.tolist())
+        # With margins, so that the nodes on the faces are like all others.
+        self._weights = np.pad(self._paths.weights, (reach, 2 * reach + LANES))
+        self._padded_roots = np.zeros(self._weights.size)
 
     def conductance(self, log_conductivity: np.ndarray) -> np.ndarray:
         """Of shape (batch, axes, nodes)."""
-        roots = self._roots(log_conductivity)
-        conductance = np.empty((len(roots), self.grid.dimension, self.grid.nodes))
-        _conductance(self._paths, roots, np.empty(_BLOCK), conductance)
-        return conductance
+        fields = np.ascontiguousarray(log_conductivity, float)
+        edges = np.empty(self.grid.dimension * fields.size + LANES)
+        _conductance(self._stencil, self._weights, fields, self._padded_roots, edges)
+        return edges[:-LANES].reshape(len(fields), self.grid.dimension, self.grid.nodes)
 
     def apply(self, conductance: np.ndarray, function: np.ndarray) -> np.ndarray:
         """A u at all nodes, for one u that varies only along the fixed axes, which come first."""
@@ -81,20 +89,14 @@ class Network:
 
 
 @inlined
-def _set_shares(shares: np.ndarray, paths: Paths, path: int, roots: np.ndarray, start: int) -> None:
-    """What each simplex of one path adds to its edges' conductances, from cube `start` on."""
-    weights, first = paths.weights[start:], roots[start:]
-    second, last = first[paths.offsets[path, 1] :], first[paths.offsets[path, -1] :]
-    if paths.axes.shape[1] == 1:
-        for cube in range(shares.size):
-            shares[cube] = weights[cube] * (first[cube] * last[cube])
-        return
+def _set_shares(shares: np.ndarray, paths: Paths, path: int, roots: np.ndarray) -> None:
+    """What each simplex of one path adds to its edges' conductances."""
     for cube in range(shares.size):
-        shares[cube] = weights[cube] * (first[cube] * last[cube]) * second[cube]
-    for corner in range(2, paths.axes.shape[1]):
-        between = first[paths.offsets[path, corner] :]
+        shares[cube] = paths.weights[cube] * roots[cube]
+    for corner in range(1, paths.offsets.shape[1]):
+        others = roots[paths.offsets[path, corner] :]
         for cube in range(shares.size):
-            shares[cube] *= between[cube]
+            shares[cube] *= others[cube]
 
 
 @inlined
@@ -105,21 +107,24 @@ def _add(sums: np.ndarray, values: np.ndarray) -> None:
 
 @bare
 def _conductance(
-    paths: Paths, roots: np.ndarray, scratch: np.ndarray, conductance: np.ndarray
+    stencil: Stencil, weights: np.ndarray, fields: np.ndarray, roots: np.ndarray, edges: np.ndarray
 ) -> None:
-    cubes, reach = paths.weights.size, paths.offsets[0, -1]
-    for sample in range(len(roots)):
-        for start in range(0, cubes, _BLOCK):
-            shares = scratch[: cubes - start]
-            for axis in range(paths.axes.shape[1]):
-                conductance[
-                    sample, axis, start + reach if start else 0 : start + reach + _BLOCK
-                ] = 0
-            for path in range(len(paths.axes)):
-                _set_shares(shares, paths, path, roots[sample], start)
-                for step in range(paths.axes.shape[1]):
-                    axis, offset = paths.axes[path, step], paths.offsets[path, step]
-                    _add(conductance[sample, axis, start + offset :], shares)
+    """Rows are done by whole vectors, and each overwrites the overrun of the last."""
+    dimension, nodes = len(stencil), fields.shape[1]
+    reach = stencil[0][0][-1] - stencil[0][0][0]
+    for sample in range(len(fields)):
+        exponentiate(fields[sample], 1 / (dimension + 1), roots[reach:])
+        for axis in range(dimension):
+            simplices, first = stencil[axis], (sample * dimension + axis) * nodes
+            for node in range(0, nodes, LANES):
+                value = splat(0.0)
+                for simplex in range(len(simplices)):
+                    corners = simplices[simplex]
+                    share = load(weights, node + corners[0])
+                    for corner in range(dimension + 1):
+                        share = share * load(roots, node + corners[corner])
+                    value += share
+                store(edges, first + node, value)
 
 
 @bare
@@ -165,7 +170,7 @@ def _sensitivity(
     shares, energies, corners = scratch[0], scratch[1], paths.offsets.shape[1]
     for sample in range(len(roots)):
         for path in range(len(paths.axes)):
-            _set_shares(shares, paths, path, roots[sample], 0)
+            _set_shares(shares, paths, path, roots[sample])
             for j in range(duals.shape[1]):
                 energies[:] = 0
                 for step in range(corners - 1):
