@@ -45,7 +45,8 @@ class Adaptive:
             return pilot
         rates = self.structure.rate_model(progress.statistics)
         steps = (self.structure.step(rates, each) for each in self._stages(rates, progress.budget))
-        for wanted in chain([Decision(self._search(rates), progress.telescope)], steps):
+        checks = self._search(rates), self.structure.completed_pilots(rates)
+        for wanted in chain((Decision(each, progress.telescope) for each in checks), steps):
             decision = self._decision(wanted, progress)
             if decision.targets and affordable(decision.targets, rates, progress.budget):
                 return decision

@@ -12,7 +12,10 @@ from mlmc_hpc.statistics.ranges import count_above
 from mlmc_hpc.statistics.terms import by_level
 
 QUICKNESS_PRICE = 1.02  # the factor on the cost that is worth paying for no more fine samples
-PILOT = (128, 64, 32, 16, 16, 8)  # the least samples by level; the last entry repeats
+PILOT = (128, 64, 32, 16, 16, 8)  # the first samples by level; the last entry repeats
+# A dear level may do with fewer, if they add only a small share to the squared error.
+FEWEST, SMALL_SHARE = 3, 0.04
+PILOT_PRICE = 0.1  # the share of a run's cost that is worth paying for one level's pilot
 PILOT_POINTS = (8, 4, 2, 1)  # the same, in points of each randomisation
 PILOT_STEPS = 32  # of each chain
 
@@ -37,6 +40,9 @@ class Allocation(Protocol):
 
     def pilot(self, level: int) -> int: ...
 
+    def fewest(self, level: int) -> int:
+        """The count to which a pilot may be cut."""
+
     def counts(self, need: Need) -> np.ndarray:
         """The cheapest counts that meet the need, by level."""
 
@@ -55,6 +61,9 @@ class Independent:
 
     def pilot(self, level: int) -> int:
         return by_level(PILOT, level)
+
+    def fewest(self, level: int) -> int:
+        return FEWEST
 
     def counts(self, need: Need) -> np.ndarray:
         return optimal_counts(*need)
@@ -84,6 +93,8 @@ class Correlated(Independent):
     def pilot(self, level: int) -> int:
         return PILOT_STEPS * by_level(self.chains, level)
 
+    fewest = pilot
+
 
 @dataclass(frozen=True)
 class Doubling:
@@ -98,6 +109,8 @@ class Doubling:
 
     def pilot(self, level: int) -> int:
         return self.shifts * by_level(PILOT_POINTS, level)
+
+    fewest = pilot
 
     def counts(self, need: Need) -> np.ndarray:
         variances, costs, budget, done = need
@@ -116,6 +129,12 @@ class Doubling:
         # Failed points are part of the rule, so only a doubling makes up for them.
         points = math.ceil(max(min(wanted, MOST_SAMPLES), done + failed + 1) / self.shifts)
         return self.shifts << (points - 1).bit_length()
+
+
+def affordable_pilots(need: Need, pilots: np.ndarray) -> np.ndarray:
+    """`need.done`, raised towards `pilots` as far as each level's cost stays a small share."""
+    cheap = PILOT_PRICE * (optimal_counts(*need) @ need.costs) / need.costs
+    return np.maximum(need.done, np.fmin(np.floor(cheap), pilots))
 
 
 def optimal_counts(

@@ -16,6 +16,7 @@ MEAN_ALARM, VARIANCE_ALARM = 4.5, 7
 UNCOUPLED = 0.5  # a pair is loose if Var(fine − coarse) > this × (Var fine + Var coarse)
 FAR_OFF = 0.05  # a level is unlike the next if Var(fine − coarse) > this × Var fine
 HIGH_KURTOSIS = 100
+ENOUGH_FOR_A_SPREAD = 8  # samples
 _SOLVER_ERROR = 1e-9
 _SAME_MEAN = "A partner must have exactly the mean"
 _SAME_LAW = "For a statistic or a posterior, a partner must have exactly the law"
@@ -36,6 +37,11 @@ def telescoping(moments: Mapping[Term, Moments], term: Term) -> np.ndarray | Non
         return None
     partners, below = members
     variance = np.maximum(partners.variance, below.variance)
+    if max(partners.count, below.count) < ENOUGH_FOR_A_SPREAD:
+        # So few values may agree by chance, so the finest level with more has a say.
+        known = (t for t, each in moments.items() if each.count >= ENOUGH_FOR_A_SPREAD)
+        finest = max(known, key=lambda each: each.level, default=term)
+        variance = np.maximum(variance, moments[finest][FINE].variance)
     size = abs(partners.mean) + abs(below.mean)
     # An output with a large offset is still checked.
     leeway = np.where(variance > 0, np.maximum(np.sqrt(variance) / 100, ROUNDING * size), np.inf)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlmc_hpc.estimators.accuracy import Accuracy
-from mlmc_hpc.estimators.allocation import Need
+from mlmc_hpc.estimators.allocation import Need, affordable_pilots
 from mlmc_hpc.estimators.base import Decision
 from mlmc_hpc.estimators.coarse_levels import best_base
 from mlmc_hpc.estimators.rate_model import RateModel
@@ -25,6 +25,10 @@ class Multilevel(LevelStructure):
     def start(self, earlier: Telescope | None, sampled: Collection[Term]) -> Telescope:
         top = max([self.first_top, *(term.level for term in sampled)])
         return self.telescope(earlier.base if earlier else 0, top)
+
+    def fewest(self, level: int) -> int:
+        """Beyond the first levels, those below predict the variance."""
+        return (self.allocation.fewest if level > self.first_top else self.allocation.pilot)(level)
 
     def fixed(self, samples: Sequence[int], sampled: Collection[Term]) -> Decision:
         """Leading zeros leave levels out. Finer levels that a run file holds stay in."""
@@ -62,7 +66,8 @@ class Multilevel(LevelStructure):
             sharper = self.sharpened(wanted, done)
             if (sharper - wanted) @ rates.costs < next_count * rates.extended_costs(1)[-1]:
                 return self._wanted(rates, sharper)
-        return self._wanted(rates, np.append(wanted, self.allocation.pilot(rates.finest + 1)))
+        first = self._need(rates, budget, extra).done[len(done)]
+        return self._wanted(rates, np.append(wanted, first))
 
     def outlook(self, rates: RateModel, accuracy: Accuracy) -> Mapping[Term, float]:
         extra, budget = 0, accuracy.budget(0 * rates.variance)
@@ -118,9 +123,18 @@ class Multilevel(LevelStructure):
         terms = [*rates.terms, *map(Term.pair, added)]
         squares = np.array([weights.get(term, 0) for term in terms])[:, None] ** 2
         variances = rates.extended_variances(rates.cautious_variances, extra)
-        least = np.append(rates.counts, [self.allocation.pilot(level) for level in added])
+        least = np.append(rates.counts, [self.fewest(level) for level in added])
         weighted = squares * np.where(squares, variances, 0)
-        return Need(weighted, rates.extended_costs(extra), budget, least)
+        need = Need(weighted, rates.extended_costs(extra), budget, least)
+        pilots = np.array([self._whole_pilot(term) for term in terms])
+        return (
+            need._replace(done=affordable_pilots(need, pilots)) if np.any(least < pilots) else need
+        )
+
+    def _whole_pilot(self, term: Term) -> int:
+        """Of a term whose pilot may be cut, and otherwise 0."""
+        pilot = self.allocation.pilot(term.level)
+        return pilot if term.is_pair and self.fewest(term.level) < pilot else 0
 
     def _wanted(self, rates: RateModel, counts: np.ndarray) -> Decision:
         top = rates.finest + len(counts) - len(rates.terms)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mlmc_hpc.estimators.accuracy import Accuracy
-from mlmc_hpc.estimators.allocation import Allocation, Independent
+from mlmc_hpc.estimators.allocation import SMALL_SHARE, Allocation, Independent
 from mlmc_hpc.estimators.base import Decision, LevelLimits
 from mlmc_hpc.estimators.bias import POOLED_LEVELS
 from mlmc_hpc.estimators.rate_model import RateModel
@@ -67,7 +67,26 @@ class LevelStructure(ABC):
         return counts
 
     def pilot_pairs(self, first: int, last: int) -> dict[Term, float]:
-        return {Term.pair(n): self.allocation.pilot(n) for n in range(first, last + 1)}
+        return {Term.pair(n): self.fewest(n) for n in range(first, last + 1)}
+
+    def fewest(self, level: int) -> int:
+        """The samples that a pair must have, whatever they cost."""
+        return self.allocation.pilot(level)
+
+    def completed_pilots(self, rates: RateModel) -> dict[Term, float]:
+        """Counts for the pilots that were cut, but may add more than a small share to an error.
+
+        Few samples cannot show that a variance has fallen, so that of the level below counts too.
+        """
+        squared_error = rates.cautious_variance + np.nan_to_num(rates.tail.likely) ** 2
+        variances = np.maximum(rates.cautious_variances[1:], rates.cautious_variances[:-1])
+        with np.errstate(all="ignore"):
+            counts = np.nan_to_num(variances / (SMALL_SHARE * squared_error)).max(axis=1)
+        wanted = {
+            term: min(count, self.allocation.pilot(term.level))
+            for term, count in zip(rates.terms[1:], counts, strict=True)
+        }
+        return {t: n for t, n in wanted.items() if n > rates.statistics.efforts[t].samples}
 
     def telescope(self, base: int, top: int) -> Telescope:
         extrapolates = self.order and top and top + 1 != self.limits.levels

@@ -133,7 +133,7 @@ def _conjugate_gradients(
     grids, finest = hierarchy.grids, _layer(hierarchy, 0)
     x, direction, residual = grids.iterate, grids.direction, grids.red_source
     x[finest.start : finest.stop] = 0
-    goal, previous = 0.0, np.inf
+    goal, previous, slowest = 0.0, np.inf, 0.0
     for iteration in range(MAX_ITERATIONS):
         error = _v_cycle(hierarchy, pattern, work)
         if iteration == 0:
@@ -149,7 +149,10 @@ def _conjugate_gradients(
         for t in range(finest.start, finest.stop, LANES):
             store(x, t, load(x, t) + splat(step) * load(direction, t))
             store(residual, t, load(residual, t) - splat(step) * load(grids.image, t))
-        energy, previous = energy - step * error, error
+        energy, previous, slowest = energy - step * error, error, max(slowest, error / previous)
+        # A cycle would only confirm this, if the step gained half as much as the slowest so far.
+        if iteration > 1 and 2 * slowest * error <= TOLERANCE * energy:
+            return iteration + 1
     return -1
 
 

@@ -114,7 +114,14 @@ class Diagnostics:
 
     def _too_few(self, statistics: LevelStatistics, found: Assessment) -> Iterator[str]:
         counts = {term: statistics.efforts[term].samples for term in statistics.telescope.weights}
-        if thin := [str(term.level) for term, count in counts.items() if count < FEW_SAMPLES]:
+        few = {term: count for term, count in counts.items() if count < FEW_SAMPLES}
+        if few and self.run.estimator.adapts:
+            # It cuts the pilots that hardly add to the error, and those need no warning.
+            structure = self.run.estimator.structure
+            due = structure.pilot(statistics.telescope)
+            due |= structure.completed_pilots(structure.rate_model(statistics))
+            few = {term: count for term, count in few.items() if count < due.get(term, FEW_SAMPLES)}
+        if thin := [str(term.level) for term in few]:
             yield (
                 f"Fewer than {FEW_SAMPLES} samples on level {', '.join(thin)}: "
                 "the error estimate is itself unreliable."

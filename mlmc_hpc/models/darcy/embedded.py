@@ -44,7 +44,8 @@ class EmbeddedEngine:
             name: measure(each, network, self._source) for name, each in problem.quantities.items()
         }
         outflows = (isinstance(each, Outflow) for each in problem.quantities.values())
-        self._needs_only_energy = problem.source is None and all(outflows)
+        self._has_source = problem.source is not None
+        self._needs_only_energy = not self._has_source and all(outflows)
         reduces = self._needs_only_energy and self._is_direct and StarMesh.suits(grid)
         self._star_mesh = StarMesh(grid) if reduces else None
         self._quantities = problem.quantities
@@ -98,8 +99,10 @@ class EmbeddedEngine:
         """The field by node, and the system for the head less `_boundary_head`."""
         field = log_conductivity.reshape(-1, self._grid.nodes)
         conductance = self._network.conductance(field)
-        source = self._network.apply(conductance, self._boundary_head)
-        return field, conductance, np.subtract(self._source, source, out=source)
+        source = self._network.apply(conductance, -self._boundary_head)
+        if self._has_source:
+            source += self._source
+        return field, conductance, source
 
     def _outputs(self, state: State) -> Outputs:
         return {name: each.value(state) for name, each in self._measures.items()}
