@@ -69,6 +69,7 @@ def kernels() -> Iterator[Kernel]:
         yield _hartley(period, batch)
     for level in (0, 2):
         yield _cholesky(level)
+        yield _star_mesh(level)
     for dimension, level in ((2, 4), (2, 8), (3, 4)):
         yield from _on_a_fine_grid(FlowCell(dimension, level))
 
@@ -89,6 +90,17 @@ def _cholesky(level: int) -> Kernel:
     held = LANES * columns.sum() + 4 * batch * cell.grid.nodes
     name = f"Cholesky, {cell.grid.cells}^2"
     return Kernel(name, lambda: cell.solver.solve(*system), batch * operations, batch * moved, held)
+
+
+def _star_mesh(level: int) -> Kernel:
+    """A red node with n neighbours left takes n² operations, and a black one 20."""
+    cell, batch = FlowCell(2, level), 64
+    edges = cell.engine._network.conductance(cell.fields[0].repeat(batch, axis=0))
+    reduction = cell.engine._star_mesh
+    ends = reduction._schedule.ends.repeat(4)
+    operations = batch * ((ends - np.arange(ends.size) + 1) ** 2 + 20.0).sum()
+    name = f"star-mesh, {cell.grid.cells}^2"
+    return Kernel(name, lambda: reduction(edges), operations, edges.size, edges.size)
 
 
 def _on_a_fine_grid(cell: FlowCell) -> Iterator[Kernel]:

@@ -7,20 +7,21 @@ from typing import Any
 from common import CASE_1, model_of, on_one_core, show
 
 import mlmc_hpc as mh
-from mlmc_hpc.fields.circulant import _CirculantSampler
+from mlmc_hpc.fields.hartley import Hartley
 from mlmc_hpc.methods.monte_carlo.sampler import Sampler
 from mlmc_hpc.models.darcy.embedded import EmbeddedEngine
+from mlmc_hpc.models.darcy.network import Network
 from mlmc_hpc.points.inputs import Inputs
 from mlmc_hpc.results.text import duration
-from mlmc_hpc.solvers.cholesky import LaneCholesky
 from mlmc_hpc.solvers.multigrid import Multigrid
+from mlmc_hpc.solvers.star_mesh import StarMesh
 
 SAMPLES = [200000, 40000, 8000, 2000, 400, 100, 24, 8]
 STAGES = {
     "noise": [(Inputs, "__call__")],
-    "field": [(_CirculantSampler, "_transform")],
-    "assembly": [(EmbeddedEngine, "_assemble")],
-    "solve": [(LaneCholesky, "solve"), (Multigrid, "_solve")],
+    "field": [(Hartley, "__call__")],
+    "assembly": [(Network, "conductance"), (Network, "apply")],
+    "solve": [(StarMesh, "__call__"), (Multigrid, "_solve")],
     "quantity": [(EmbeddedEngine, "_outputs")],
 }
 by_level: dict[int, Counter[str]] = defaultdict(Counter)

@@ -33,12 +33,17 @@ class Grid:
 
     def position(self, axis: int) -> np.ndarray:
         """Each node's index along one axis."""
-        return np.arange(self.nodes) // self.strides[axis] % (self.cells + 1)
+        return self.along(axis, np.arange(self.cells + 1))
+
+    def along(self, axis: int, values: np.ndarray) -> np.ndarray:
+        """By node, for `values` that depend on the position along one axis."""
+        return np.tile(values.repeat(self.strides[axis]), (self.cells + 1) ** axis)
 
     @cached_property
     def free(self) -> np.ndarray:
         """A mask of the nodes whose values are unknown."""
-        return np.all([self.position(axis) % self.cells > 0 for axis in self.fixed_axes], axis=0)
+        inner = np.arange(self.cells + 1) % self.cells > 0
+        return np.all([self.along(axis, inner) for axis in self.fixed_axes], axis=0)
 
     def coarser(self) -> "Grid":
         return Grid(self.dimension, self.cells // 2, self.fixed_axes)

@@ -4,7 +4,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
+import mlmc_hpc as mh
 from mlmc_hpc.estimators.allocation import optimal_counts
+from mlmc_hpc.estimators.diagnosis import MEAN_ALARM, telescoping
+from mlmc_hpc.statistics.moments import Moments
+from mlmc_hpc.statistics.terms import Term
 from tests.estimators.synthetic import Hierarchy, adaptive, fixed
 
 ROUGH = np.cumprod([1, 1, 0.8, 0.73, 0.64, 0.6] + [0.57] * 200)
@@ -16,6 +20,7 @@ HIERARCHIES = {
     "slow": Hierarchy(lambda n: 0.1 * 2 ** (-0.5 * n), lambda n: 0.3 * 4.0**-n, 1),
     "rough field": Hierarchy(lambda n: 0.02 * ROUGH[n], lambda n: 0.03 * 5.0**-n if n else 0.3, 2),
     "skewed": Hierarchy(lambda n: 0.05 * 2.0**-n, lambda n: 0.05 * 2.0**-n if n else 1, 1, True),
+    "variance stalls": Hierarchy(lambda n: 0.4 * 2.0**-n, lambda n: max(8.0**-n, 1e-4), 2.2, True),
 }
 
 
@@ -31,6 +36,48 @@ def test_the_true_error_meets_the_tolerance_without_much_waste(name):
     costs = [sum(e.samples * e.cost for e in statistics.efforts.values()) for _, statistics in runs]
     # Finding out the bias takes further levels, which is dear where its decay is slow and unsteady.
     assert np.mean(costs) < (8 if name == "rough field" else 4) * hierarchy.least_cost(tolerance)
+
+
+def last_counts(hierarchy, tolerance, seeds):
+    """Of the finest level, with the true errors in tolerances."""
+    runs = [hierarchy.run(adaptive(tolerance, 20), seed) for seed in seeds]
+    counts = [each.efforts[Term.pair(each.telescope.top)].samples for _, each in runs]
+    return np.array(counts), np.array([e.mean[0] - hierarchy.truth for e, _ in runs]) / tolerance
+
+
+def test_a_dear_level_that_hardly_varies_takes_few_samples():
+    hierarchy = Hierarchy(lambda n: 0.1 * 2.0**-n, lambda n: 0.1 * 16.0**-n, 3)
+    counts, errors = last_counts(hierarchy, 0.005, range(20))
+    assert 3 <= counts.min() <= counts.mean() < 4
+    assert np.mean(errors**2) <= 1 + 3 * np.sqrt(2 / len(errors))
+
+
+def test_a_pilot_is_whole_if_it_is_cheap_or_the_variance_has_stopped_falling():
+    cheap = Hierarchy(lambda n: 0.1 * 2.0**-n, lambda n: 0.1 * 16.0**-n, 0.5)
+    stalled = Hierarchy(cheap.mean, lambda n: max(cheap.variance(n), 4e-5), 3)
+    for hierarchy in (cheap, stalled):
+        assert last_counts(hierarchy, 0.005, range(8))[0].min() >= 8
+
+
+def test_a_cut_pilot_gets_no_warning():
+    def simulate(level, xi):
+        return {"q": xi[:, 0] / 8 + 2.0**-level * (1 + 4.0**-level * xi[:, 1] / 8)}
+
+    model = mh.FunctionModel(simulate, inputs=2, vectorized=True, work=lambda level: 8**level)
+    result = mh.estimate(model, tolerance=0.02, seed=1)
+    assert result.levels[-1].samples < 8
+    assert result.converged
+    assert not result.warnings
+
+
+def test_three_values_that_agree_by_chance_do_not_show_a_broken_coupling():
+    def score(last):
+        rng = np.random.default_rng(0)
+        values = {1: rng.normal(size=64), 2: [-0.5, -0.51, -0.52], 3: last + np.arange(3) / 100}
+        moments = {Term.pair(n): Moments.of(np.tile(x, (3, 1, 1))) for n, x in values.items()}
+        return telescoping(moments, Term.pair(3))[0]
+
+    assert score(0.5) < MEAN_ALARM < score(6)
 
 
 def test_noise_at_max_level_is_sampled_away_rather_than_called_a_bias():

@@ -11,6 +11,7 @@ from mlmc_hpc.solvers import ConvergenceError
 from mlmc_hpc.solvers.cholesky import LaneCholesky
 from mlmc_hpc.solvers.grid import Grid
 from mlmc_hpc.solvers.multigrid import Multigrid
+from mlmc_hpc.solvers.star_mesh import StarMesh
 
 
 def random_systems(grid, batch, seed=0):
@@ -40,6 +41,27 @@ def test_both_solvers_agree_with_superlu(dimension, cells, all_fixed, batch):
     for solver in solvers:
         found = solver(grid).solve(conductance, source)
         np.testing.assert_allclose(found, expected, rtol=0, atol=1e-8 * abs(expected).max())
+
+
+@settings(max_examples=40)
+@given(st.sampled_from([(1, 7, 40), (2, 3, 34), (3, 3, 7)]), st.integers(1, 18), st.data())
+def test_the_star_mesh_transform_gives_the_flow_of_superlu(sizes, batch, data):
+    grid = Grid(sizes[0], data.draw(st.integers(*sizes[1:])), (0,))
+    assert StarMesh.suits(grid)
+    conductance, face = random_systems(grid, batch, seed=batch)[0], grid.strides[0]
+    conductance[:-1:2, 0, face] = np.nan  # which must stay in its own lane, and in its own turn
+    inlet, source = conductance[-1, 0, :face], np.zeros(grid.nodes)
+    source[face : 2 * face] = inlet
+    head = by_superlu(grid, conductance[-1], source)
+    flows = StarMesh(grid)(conductance)
+    assert flows[-1] == pytest.approx(inlet @ (1 - head[face : 2 * face]), rel=1e-11)
+    assert np.isnan(flows).tolist() == np.isnan(conductance).any(axis=(1, 2)).tolist()
+
+
+def test_the_star_mesh_transform_keeps_its_digits_at_any_contrast():
+    grid, layers = Grid(2, 16, (0,)), 10.0 ** np.random.default_rng(0).uniform(-40, 40, 17)
+    conductance = (random_systems(grid, 1)[0] > 0) * grid.along(0, layers)
+    assert StarMesh(grid)(conductance)[0] * np.sum(1 / layers[:-1]) == pytest.approx(17, rel=1e-13)
 
 
 @pytest.mark.parametrize("grid", [Grid(2, 72, (0,)), Grid(2, 64, (0, 1)), Grid(3, 16, (0,))])

@@ -38,14 +38,15 @@ class EmbeddedEngine:
         self._grid = grid = problem.grid(cells)
         self._network = network = Network(grid)
         self._is_direct = solves_directly(grid.dimension, cells)
-        self._boundary_head = problem.boundary_head(grid.position(0) / cells)
-        self._source = network.mass(np.full(grid.nodes, problem.source or 0.0))
+        self._boundary_head = grid.along(0, problem.boundary_head(np.arange(cells + 1) / cells))
+        self._source = np.zeros(grid.nodes)
+        if problem.source:
+            self._source = network.mass(np.full(grid.nodes, problem.source))
         self._measures = {
             name: measure(each, network, self._source) for name, each in problem.quantities.items()
         }
         outflows = (isinstance(each, Outflow) for each in problem.quantities.values())
-        self._has_source = problem.source is not None
-        self._needs_only_energy = not self._has_source and all(outflows)
+        self._needs_only_energy = problem.source is None and all(outflows)
         reduces = self._needs_only_energy and self._is_direct and StarMesh.suits(grid)
         self._star_mesh = StarMesh(grid) if reduces else None
         self._quantities = problem.quantities
@@ -56,7 +57,9 @@ class EmbeddedEngine:
 
     @property
     def points(self) -> np.ndarray:
-        return np.indices(self._grid.shape).reshape(self._grid.dimension, -1).T / self._grid.cells
+        grid = self._grid
+        x = np.arange(grid.cells + 1) / grid.cells
+        return np.array([grid.along(axis, x) for axis in range(grid.dimension)]).T
 
     @property
     def field_points(self) -> np.ndarray:
@@ -99,10 +102,8 @@ class EmbeddedEngine:
         """The field by node, and the system for the head less `_boundary_head`."""
         field = log_conductivity.reshape(-1, self._grid.nodes)
         conductance = self._network.conductance(field)
-        source = self._network.apply(conductance, -self._boundary_head)
-        if self._has_source:
-            source += self._source
-        return field, conductance, source
+        source = self._network.apply(conductance, self._boundary_head)
+        return field, conductance, np.subtract(self._source, source, out=source)
 
     def _outputs(self, state: State) -> Outputs:
         return {name: each.value(state) for name, each in self._measures.items()}

@@ -1,7 +1,7 @@
 """The quantities of the embedded engine and their partial derivatives, set up once per grid."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -63,18 +63,20 @@ def measure(quantity: Quantity, network: Network, source: np.ndarray) -> Measure
 
 
 def _outflow(network: Network, source: np.ndarray) -> Measure:
-    psi = outflow_weight(network.grid, np.indices(network.grid.shape)).ravel()
-    inflow = source @ psi
+    @cache
+    def psi() -> np.ndarray:
+        return outflow_weight(network.grid, np.indices(network.grid.shape)).ravel()
 
     def dissipation(state: State) -> np.ndarray:
         """pᵀ A p. Without a source it is the outflow, with the square of the solver's error."""
         return network.energy(state.conductance, state.head)
 
     def value(state: State) -> np.ndarray:
-        return inflow - np.einsum("bn,bn->b", state.head, network.apply(state.conductance, psi))
+        flows = network.apply(state.conductance, psi())
+        return source @ psi() - np.einsum("bn,bn->b", state.head, flows)
 
     def slopes(state: State, weights: np.ndarray) -> Slopes:
-        return Slopes(-weights * network.apply(state.conductance, psi)[:, None], -weights * psi)
+        return Slopes(-weights * network.apply(state.conductance, psi())[:, None], -weights * psi())
 
     return Measure(value if source.any() else dissipation, slopes)
 

@@ -34,16 +34,16 @@ class Network:
         self.grid, self._strides = grid, np.array(grid.strides)
         axes = np.array(list(itertools.permutations(range(grid.dimension))))
         offsets = np.pad(self._strides[axes].cumsum(axis=1), [(0, 0), (1, 0)])
-        inside = np.all([grid.position(a) < grid.cells for a in range(grid.dimension)], axis=0)
-        self._volume = inside[: -sum(grid.strides)] / (len(axes) * grid.cells**grid.dimension)
-        self._paths = Paths(axes, offsets, self._volume * grid.cells**2)
-        reach = sum(grid.strides)
+        before_end = np.arange(grid.cells + 1) < grid.cells
+        inside = np.all([grid.along(a, before_end) for a in range(grid.dimension)], axis=0)
+        reach, weight = sum(grid.strides), grid.cells ** (2 - grid.dimension) / len(axes)
+        # With margins, so that the nodes on the faces are like all others.
+        self._weights = weight * np.pad(inside, (reach, reach + LANES))
+        self._padded_roots = np.zeros(self._weights.size)
+        self._paths = Paths(axes, offsets, self._weights[reach : grid.nodes])
         starts = np.take_along_axis(offsets, axes.argsort(axis=1), axis=1)
         around = reach + offsets - starts.T[:, :, None]
         self._stencil = tuple(tuple(map(tuple, each)) for each in around.tolist())
-        # With margins, so that the nodes on the faces are like all others.
-        self._weights = np.pad(self._paths.weights, (reach, 2 * reach + LANES))
-        self._padded_roots = np.zeros(self._weights.size)
 
     def conductance(self, log_conductivity: np.ndarray) -> np.ndarray:
         """Of shape (batch, axes, nodes)."""
@@ -68,19 +68,19 @@ class Network:
         self, log_conductivity: np.ndarray, head: np.ndarray, duals: np.ndarray
     ) -> np.ndarray:
         """The gradients of λᵀ A p in log k, for `duals` λ of shape (batch, k, nodes)."""
-        gradients, scratch = np.zeros(duals.shape), np.empty((2, self._volume.size))
+        gradients, scratch = np.zeros(duals.shape), np.empty((2, self._paths.weights.size))
         _sensitivity(self._paths, self._roots(log_conductivity), head, duals, scratch, gradients)
         gradients *= 1 / (self.grid.dimension + 1)
         return gradients
 
     def mass(self, values: np.ndarray) -> np.ndarray:
         """(p, φᵢ). Over a simplex it is volume · (pᵢ + Σ pⱼ) / ((d + 1)(d + 2))."""
-        result = np.zeros(values.shape)
+        result, volume = np.zeros(values.shape), self._paths.weights / self.grid.cells**2
         for offsets in self._paths.offsets:
-            corners = [np.s_[..., offset : offset + self._volume.size] for offset in offsets]
+            corners = [np.s_[..., offset : offset + volume.size] for offset in offsets]
             summed = sum(values[corner] for corner in corners)
             for corner in corners:
-                result[corner] += self._volume * (summed + values[corner])
+                result[corner] += volume * (summed + values[corner])
         return result / ((self.grid.dimension + 1) * (self.grid.dimension + 2))
 
     def _roots(self, log_conductivity: np.ndarray) -> np.ndarray:
