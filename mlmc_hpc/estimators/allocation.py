@@ -13,11 +13,11 @@ from mlmc_hpc.statistics.terms import by_level
 
 QUICKNESS_PRICE = 1.02  # the factor on the cost that is worth paying for no more fine samples
 PILOT = (128, 64, 32, 16, 16, 8)  # the first samples by level; the last entry repeats
-# A dear level may do with fewer, if they add only a small share to the squared error.
-FEWEST, SMALL_SHARE = 3, 0.04
-PILOT_PRICE = 0.1  # the share of a run's cost that is worth paying for one level's pilot
 PILOT_POINTS = (8, 4, 2, 1)  # the same, in points of each randomisation
 PILOT_STEPS = 32  # of each chain
+PILOT_PRICE = 0.1  # the share of a run's cost beyond which a level's pilot is cut
+FEWEST = 3  # samples to which it may be cut
+SMALL_SHARE = 0.04  # of the squared error; a pilot that adds more is not left cut
 
 
 class Need(NamedTuple):
@@ -81,6 +81,12 @@ class Independent:
 
     def target(self, wanted: float, done: int = 0, failed: int = 0) -> int:
         return count_above(math.ceil(min(wanted, MOST_SAMPLES)) + failed)
+
+
+class Weighted(Independent):
+    """Samples with weights, which are worth fewer than their number."""
+
+    fewest = Independent.pilot
 
 
 @dataclass(frozen=True)

@@ -127,9 +127,9 @@ class Multilevel(LevelStructure):
         weighted = squares * np.where(squares, variances, 0)
         need = Need(weighted, rates.extended_costs(extra), budget, least)
         pilots = np.array([self._whole_pilot(term) for term in terms])
-        return (
-            need._replace(done=affordable_pilots(need, pilots)) if np.any(least < pilots) else need
-        )
+        if np.all(least >= pilots):
+            return need
+        return need._replace(done=affordable_pilots(need, pilots))
 
     def _whole_pilot(self, term: Term) -> int:
         """Of a term whose pilot may be cut, and otherwise 0."""

@@ -22,6 +22,8 @@ _CACHED = 160  # the length of a transform that stays in the first-level cache
 _SINE_OF_A_THIRD = math.sqrt(3) / 2
 _UNWEIGHTED = np.zeros(0)
 
+Complex = tuple[Any, Any]
+
 
 class Plan(NamedTuple):
     """Places and steps count doubles."""
@@ -99,9 +101,6 @@ def transform_axes(
     return values
 
 
-Complex = tuple[Any, Any]
-
-
 @bare
 def _transform(plan: Plan, values: np.ndarray, weights: np.ndarray, result: np.ndarray) -> None:
     """The last columns overlap, so that a sample never meets the numbers of another."""
@@ -133,36 +132,25 @@ def _transform(plan: Plan, values: np.ndarray, weights: np.ndarray, result: np.n
                 _butterfly(plan, np.uintp(4 * row))
 
             for block in range(0, count, LANES):
-                k = min(block, count - LANES)
-                a, b, c, d = (
-                    _hartley(plan, k),
-                    _hartley(plan, k + 1),
-                    _hartley(plan, k + 2),
-                    _hartley(plan, k + 3),
-                )
-                e, f, g, h = (
-                    _hartley(plan, k + 4),
-                    _hartley(plan, k + 5),
-                    _hartley(plan, k + 6),
-                    _hartley(plan, k + 7),
-                )
-                _write(
-                    found,
-                    real * count + k,
-                    transposed(a[0], b[0], c[0], d[0], e[0], f[0], g[0], h[0]),
-                )
-                if imaginary > real:
-                    _write(
-                        found,
-                        imaginary * count + k,
-                        transposed(a[1], b[1], c[1], d[1], e[1], f[1], g[1], h[1]),
-                    )
+                _write_tiles(plan, min(block, count - LANES), found, real, imaginary)
 
 
 @inlined
-def _write(matrix: np.ndarray, at: int, tile: tuple[Any, ...]) -> None:
+def _write_tiles(plan: Plan, k: int, found: np.ndarray, real: int, imaginary: int) -> None:
+    """Eight frequencies from k on, to eight rows from `real` on and eight from `imaginary` on."""
+    a, b = _hartley(plan, k), _hartley(plan, k + 1)
+    c, d = _hartley(plan, k + 2), _hartley(plan, k + 3)
+    e, f = _hartley(plan, k + 4), _hartley(plan, k + 5)
+    g, h = _hartley(plan, k + 6), _hartley(plan, k + 7)
+    _write(found, real, k, transposed(a[0], b[0], c[0], d[0], e[0], f[0], g[0], h[0]))
+    if imaginary > real:
+        _write(found, imaginary, k, transposed(a[1], b[1], c[1], d[1], e[1], f[1], g[1], h[1]))
+
+
+@inlined
+def _write(matrix: np.ndarray, row: int, column: int, tile: tuple[Any, ...]) -> None:
     for lane in range(LANES):
-        store(matrix, at + lane * matrix.shape[1], tile[lane])
+        store(matrix, (row + lane) * matrix.shape[1] + column, tile[lane])
 
 
 @inlined

@@ -4,7 +4,7 @@ from typing import Any
 
 from mlmc_hpc.errors import InputError, RunError
 from mlmc_hpc.estimators.adaptive import Adaptive
-from mlmc_hpc.estimators.allocation import Doubling, Independent
+from mlmc_hpc.estimators.allocation import Doubling, Independent, Weighted
 from mlmc_hpc.estimators.base import Estimator
 from mlmc_hpc.estimators.multilevel import Multilevel
 from mlmc_hpc.estimators.single_level import SingleLevel
@@ -26,7 +26,8 @@ from mlmc_hpc.statistics.requests import Requests
 
 def estimator_of(problem: Problem, adaptive: type[Adaptive] = Adaptive) -> Estimator:
     keys: Keys = problem.keys
-    allocation = Doubling(keys.shifts) if keys.quasi_random else Independent()
+    random = Weighted() if problem.observations else Independent()
+    allocation = Doubling(keys.shifts) if keys.quasi_random else random
     kind = Multilevel if keys.multilevel else SingleLevel
     structure = kind(limits_of(problem), allocation, keys.richardson)
     return estimator_for(problem, structure, adaptive, keys.quasi_random)

@@ -37,7 +37,6 @@ class EmbeddedEngine:
     def __init__(self, problem: Problem, cells: int) -> None:
         self._grid = grid = problem.grid(cells)
         self._network = network = Network(grid)
-        self._is_direct = solves_directly(grid.dimension, cells)
         self._boundary_head = grid.along(0, problem.boundary_head(np.arange(cells + 1) / cells))
         self._source = np.zeros(grid.nodes)
         if problem.source:
@@ -47,13 +46,18 @@ class EmbeddedEngine:
         }
         outflows = (isinstance(each, Outflow) for each in problem.quantities.values())
         self._needs_only_energy = problem.source is None and all(outflows)
-        reduces = self._needs_only_energy and self._is_direct and StarMesh.suits(grid)
-        self._star_mesh = StarMesh(grid) if reduces else None
-        self._quantities = problem.quantities
+        self._quantities, self._star_mesh = problem.quantities, None
+        if not solves_directly(grid.dimension, cells):
+            self._solver = Multigrid(grid)
+        elif self._needs_only_energy and StarMesh.suits(grid):
+            self._star_mesh = StarMesh(grid)
+        else:
+            self._solver = LaneCholesky(grid)
 
     @cached_property
     def _solver(self) -> LaneCholesky | Multigrid:
-        return (LaneCholesky if self._is_direct else Multigrid)(self._grid)
+        """Beside a star–mesh transform, only an adjoint has a use for it."""
+        return LaneCholesky(self._grid)
 
     @property
     def points(self) -> np.ndarray:
