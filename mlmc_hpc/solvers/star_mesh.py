@@ -87,9 +87,7 @@ def _schedule(grid: Grid) -> Schedule:
     np.maximum.at(reached, links[:, 0], links[:, 0] + links[:, 1])
     ends = np.maximum.accumulate(reached)[_BLOCK - 1 :: _BLOCK] + 1
     stars = np.transpose([edges for _, edges, _ in arms(black)])
-    return Schedule(
-        *(np.array(each, np.int32, order="C") for each in (stars, links[:, 1:])), starts, ends
-    )
+    return Schedule(stars.astype(np.int32, "C"), links[:, 1:].astype(np.int32, "C"), starts, ends)
 
 
 def _links(i: Any, j: Any, *values: Any) -> np.ndarray:
