@@ -1,6 +1,7 @@
 """The embedded engine: P1 on the unit box with NumPy and Numba, a batch of samples at a time."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from mlmc_hpc.models.darcy.network import Network
 from mlmc_hpc.models.darcy.problem import Outflow, Problem
 from mlmc_hpc.solvers.cholesky import LaneCholesky
 from mlmc_hpc.solvers.multigrid import Multigrid
+from mlmc_hpc.solvers.star_mesh import StarMesh
 
 # Cells per side up to which factorising beats multigrid, by dimension.
 LARGEST_DIRECT = {1: math.inf, 2: 32, 3: 6}
@@ -35,24 +37,46 @@ class EmbeddedEngine:
     def __init__(self, problem: Problem, cells: int) -> None:
         self._grid = grid = problem.grid(cells)
         self._network = network = Network(grid)
-        self._solver = (LaneCholesky if solves_directly(grid.dimension, cells) else Multigrid)(grid)
-        self._boundary_head = problem.boundary_head(grid.position(0) / cells)
-        self._source = network.mass(np.full(grid.nodes, problem.source or 0.0))
+        self._boundary_head = grid.along(0, problem.boundary_head(np.arange(cells + 1) / cells))
+        self._source = np.zeros(grid.nodes)
+        if problem.source:
+            self._source = network.mass(np.full(grid.nodes, problem.source))
         self._measures = {
             name: measure(each, network, self._source) for name, each in problem.quantities.items()
         }
         outflows = (isinstance(each, Outflow) for each in problem.quantities.values())
         self._needs_only_energy = problem.source is None and all(outflows)
+        self._quantities, self._star_mesh = problem.quantities, None
+        if not solves_directly(grid.dimension, cells):
+            self._solver = Multigrid(grid)
+        elif self._needs_only_energy and StarMesh.suits(grid):
+            self._star_mesh = StarMesh(grid)
+        else:
+            self._solver = LaneCholesky(grid)
+
+    @cached_property
+    def _solver(self) -> LaneCholesky | Multigrid:
+        """Beside a star–mesh transform, only an adjoint has a use for it."""
+        return LaneCholesky(self._grid)
 
     @property
     def points(self) -> np.ndarray:
-        return np.indices(self._grid.shape).reshape(self._grid.dimension, -1).T / self._grid.cells
+        grid = self._grid
+        x = np.arange(grid.cells + 1) / grid.cells
+        return np.array([grid.along(axis, x) for axis in range(grid.dimension)]).T
 
     @property
     def field_points(self) -> np.ndarray:
         return np.arange(self._grid.nodes)
 
     def __call__(self, log_conductivity: np.ndarray) -> Outputs:
+        if self._star_mesh:
+            field = log_conductivity.reshape(-1, self._grid.nodes)
+            outflow = self._star_mesh(self._network.conductance(field))
+            return {
+                name: np.log(outflow) if each == Outflow(logarithm=True) else outflow
+                for name, each in self._quantities.items()
+            }
         field, conductance, source = self._assemble(log_conductivity)
         if self._needs_only_energy and isinstance(self._solver, Multigrid):
             head = self._solver.minimise(conductance, source, -(source @ self._boundary_head))
