@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,23 +35,29 @@ def analyse(grid: Grid) -> Pattern:
         nodes = np.concatenate(_nested_dissection(nodes, heights))
     terms = _matrix_terms(grid, nodes)
     term_starts = np.searchsorted(terms[0], np.arange(nodes.size + 1))
-    structure = _fill(terms[1].tolist(), term_starts.tolist())
+    structure = fill(terms[1].tolist(), term_starts.tolist())
     starts = np.cumsum([0, *map(len, structure)])
     return _pattern(
         nodes, starts, np.fromiter(itertools.chain.from_iterable(structure), int), terms
     )
 
 
-def analyse_cellwise(system: Cellwise) -> Pattern:
-    """SuperLU finds a minimum degree order and its fill, on a matrix in which nothing cancels."""
+def minimum_degree(links: Any) -> Any:
+    """SuperLU's order and factors, for a matrix of this pattern in which nothing cancels."""
     import scipy.sparse
     from scipy.sparse.linalg import splu
 
+    laplacian = scipy.sparse.diags((1 + 1e-9) * (links @ np.ones(links.shape[0]))) - links
+    # Relaxed supernodes would pad this order with so many zeros that it takes 100 times as long.
+    return splu(laplacian.tocsc(), "MMD_AT_PLUS_A", 0, relax=1, options={"SymmetricMode": True})
+
+
+def analyse_cellwise(system: Cellwise) -> Pattern:
+    import scipy.sparse
+
     rows, columns, cells, weights = system.terms()
     links = scipy.sparse.csc_matrix((np.ones(rows.size), (rows, columns)), (system.size,) * 2)
-    laplacian = scipy.sparse.diags((1 + 1e-9) * (links @ np.ones(system.size))) - links
-    # Relaxed supernodes would pad this order with so many zeros that it takes 100 times as long.
-    factors = splu(laplacian.tocsc(), "MMD_AT_PLUS_A", 0, relax=1, options={"SymmetricMode": True})
+    factors = minimum_degree(links)
     lower = factors.L.sorted_indices()
 
     rows, columns = factors.perm_c[rows], factors.perm_c[columns]
@@ -115,7 +121,7 @@ def _matrix_terms(grid: Grid, nodes: np.ndarray) -> np.ndarray:
     return terms[:, np.argsort(terms[0], kind="stable")]
 
 
-def _fill(rows: list[int], starts: list[int]) -> list[list[int]]:
+def fill(rows: list[int], starts: list[int]) -> list[list[int]]:
     """The rows of each column of L: its own, and those of its children in the elimination tree."""
     pending = [set(rows[start:stop]) for start, stop in itertools.pairwise(starts)]
     structure = []

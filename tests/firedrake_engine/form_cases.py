@@ -86,7 +86,7 @@ def batches_give_the_answers_of_petsc():
 
     xi[4, 0] = np.nan
     assert np.isnan(fast.evaluate(xi)["outflow"]).tolist() == [n == 4 for n in range(9)]
-    with pytest.raises(fd.ConvergenceError):
+    with pytest.raises(ArithmeticError, match="not finite"):
         slow.evaluate(xi[4:5])
     assert_same(slow.evaluate(xi[5:6]), fast.evaluate(xi[5:6]))
 
@@ -234,7 +234,7 @@ def mistakes_point_at_their_line():
     expect("world", "comm=comm", mesh=everywhere)
     expect("signature", "kappa", misnamed)
     expect("shapes", "shapes", raising)
-    expect("transposed", r"\(batch, cells\)", k=transposed)
+    expect("transposed", r"\(batch, points\)", k=transposed)
     expect("forgetful", "two values of 'top'", cooling(forgetful=True))
     expect("returned", "no value yet", changed(early))
     expect("returned", "F == 0", changed(lambda form, u, k: {"equation": form}))
@@ -274,6 +274,7 @@ def coefficients_without_effect_are_refused_and_no_others():
     lost, idle = "'c' is constant in each cell, so its derivative", "'c' has no effect on the"
     for words, use in [
         (idle, lambda c, s, level: {}),
+        (idle, lambda c, s, level: {"load": 1 + fd.Constant(0) * c}),
         (idle, lambda c, s, level: {"first": lambda: s.project(c)}),
         (idle, lambda c, s, level: {"load": s, "first": lambda: s.interpolate(1 + c.dx(0))}),
         ("move it into a fifth value", lambda c, s, level: {"load": s.project(c)}),
@@ -298,6 +299,8 @@ def coefficients_without_effect_are_refused_and_no_others():
     model(lambda c, s, level: {"q": c * fd.dx})
     model(lambda c, s, level: {"q": lambda: fd.assemble(c * fd.dx) > 100})
     model(lambda c, s, level: {"edge": 2 * c})
+    model(lambda c, s, level: {"load": (on := fd.Constant(0)) * c, "first": lambda: on.assign(1)})
+    model(lambda c, s, level: {"load": fd.Constant(level) * c})
     model(lambda c, s, level: {"load": c, "assembled": True})
     model(lambda c, s, level: {"load": c if level > 2 else 1})
     field = {"c": mh.RandomField([0], [1], 8, length=0.3)}

@@ -90,14 +90,13 @@ def linear_steps_are_batched():
         fast, facts = check(Heat(wind), 1)
         assert facts == {"unknowns": 81, "solver": solver, "quantities_by_firedrake": "gain"}, facts
         slow, facts = check(Heat(wind), 1, batch_limit=0)
-        assert facts["solver"] == "petsc: fgmres + hypre"
+        assert facts["solver"] == f"petsc: {'fgmres' if wind else 'cg'} + hypre"
         for found, expected in zip(fast.evaluate_pair(XI), slow.evaluate_pair(XI), strict=True):
             for name, values in expected.items():
                 np.testing.assert_allclose(found[name], values, atol=1e-8 * abs(values).max())
         assert fast.differentiate(XI, "heat") is None
 
-    # Beyond an eighth of the limit, this is MUMPS.
-    assert check(Heat(square=True), batch_limit=100)[1]["solver"] == "petsc: fgmres + lu"
+    assert check(Heat(square=True), batch_limit=20)[1]["solver"] == "petsc: cholesky, cholmod"
 
     def switch_off(parts, step):
         parts["pump"].assign(step < 2)
@@ -133,7 +132,7 @@ def steps_that_may_differ_between_samples_are_not():
     ]:
         facts = check(problem)[1]
         assert reason in facts["not_batched_since"]
-        assert facts["solver"] == "petsc: fgmres + lu"
+        assert facts["solver"] == "petsc: cholesky, petsc"
 
 
 def rod(use):

@@ -19,6 +19,16 @@ def test_time_steps_in_batches_and_by_petsc(box):
     box.launch([sys.executable, Path(__file__).with_name("step_cases.py")]).wait().expect(0)
 
 
+def test_the_examples_continuous_coefficients_and_nullspaces(box):
+    box.launch([sys.executable, Path(__file__).with_name("physics_cases.py")]).wait().expect(0)
+
+
+def test_a_group_finds_the_same_nullspaces_and_vertices(box):
+    script = Path(__file__).with_name("physics_cases.py")
+    command = [sys.executable, "-m", "mpi4py", script, "group"]
+    box.launch(command, 2, env={"PYOP2_SPMD_STRICT": "1"}).wait().expect(0)
+
+
 def test_levels_of_a_users_own_give_one_answer_alone_and_in_a_group(box):
     box.launch([sys.executable, Path(__file__).with_name("own_level.py")], 2).wait().expect(0)
 

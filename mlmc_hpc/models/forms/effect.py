@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 import ufl  # type: ignore[import-not-found]
 
@@ -15,35 +17,38 @@ Trials = Callable[[Problem], np.ndarray]  # two samples k of a problem's coeffic
 
 _SAME = 1e-9  # relative; above a solver's tolerance
 _FAR = 1e12  # times a coefficient's values, to cross any threshold that it is compared with
-_SMOOTHING = (
-    "To differentiate it, make smooth = Function(FunctionSpace(mesh, 'P', 1)) in problem, use that "
-    "in the form, and return a fifth value steps(solve) that calls smooth.project({name}) and then "
-    "solve()."
-)
+_SMOOTHING = "To differentiate it, give FiredrakeModel continuous=[{name!r}]."
 
 
 def refuse_lost_derivatives(problem: Problem, trials: Trials) -> None:
     """Zero is right for a uniform coefficient, and where the form has its jumps between cells."""
     # The residual of a == L has lost the derivatives in a, which its Jacobian still has as written.
-    lost = {
-        function
-        for form in [*problem.expressions, problem.jacobian]
-        for expression in ufl.algorithms.traversal.iter_expressions(form)
-        for node in ufl.corealg.traversal.unique_pre_traversal(expression)
+    operands = {
+        node.ufl_operands[0]
+        for node in _nodes([*problem.expressions, problem.jacobian])
         if isinstance(node, ufl.classes.CompoundDerivative)
-        and ufl.checks.is_cellwise_constant(node.ufl_operands[0])
-        for function in ufl.algorithms.extract_coefficients(node)
     }
-    for integral in _integrals(problem.residual):
-        if integral.integral_type().startswith("interior_facet"):
-            lost -= set(ufl.algorithms.extract_coefficients(integral))
+    lost = _functions(filter(ufl.checks.is_cellwise_constant, operands))
+    touched, twice = _functions(operands), _differentiated_twice(problem)
+    facets = [e for e in _integrals(problem.residual) if "interior_facet" in e.integral_type()]
     for number, function in enumerate(problem.coefficients):
-        if function in lost and np.ptp(_by_name(problem, trials(problem))[:, number], 1).any():
-            name = function.name()
-            raise problem.place.mistake(
-                f"coefficient {name!r} is constant in each cell, so its derivative is zero and has "
-                f"no effect. {_SMOOTHING.format(name=name)} Or integrate that term by parts."
-            )
+        name, is_cellwise = function.name(), function.function_space() == problem.by_cell
+        if function not in (touched if is_cellwise else twice) - _functions(facets):
+            continue
+        if not np.ptp(problem.split(trials(problem))[number], 1).any():
+            continue
+        text = (
+            f"coefficient {name!r} is constant in each cell, so its derivative is zero and has "
+            f"no effect. {_SMOOTHING.format(name=name)} Or integrate that term by parts."
+            if is_cellwise
+            else f"coefficient {name!r} is linear in each cell, so its second derivatives have "
+            "no effect. Integrate that term by parts."
+        )
+        if function in lost or not is_cellwise:
+            raise problem.place.mistake(text)
+        # In a sum or a product it may be meant, as in the stabilising term div(k * grad(u)).
+        if fd.COMM_WORLD.rank == 0:
+            warnings.warn(text, stacklevel=4)
 
 
 def refuse_idle_coefficients(
@@ -55,29 +60,59 @@ def refuse_idle_coefficients(
     while idle and (finer := next(problems, None)):
         idle = _idle(finer, idle, trials, parameters)
     if idle:
-        name = problem.coefficients[idle[0]].name()
+        function = problem.coefficients[idle[0]]
+        name, is_cellwise = function.name(), function.function_space() == problem.by_cell
+        flat = f" It is constant in each cell, so its derivatives are zero. {_SMOOTHING}"
         raise problem.place.mistake(
             f"coefficient {name!r} has no effect on the solution or the quantities. Use it, or "
-            "remove it from coefficients. It is constant in each cell, so its derivatives are "
-            f"zero. {_SMOOTHING.format(name=name)}"
+            "remove it from coefficients." + is_cellwise * flat.format(name=name)
         )
+
+
+def _differentiated_twice(problem: Problem) -> set[Any]:
+    return {
+        node.ufl_operands[0].ufl_operands[0]
+        for node in _nodes(map(ufl.algorithms.expand_derivatives, problem.expressions))
+        if isinstance(node, ufl.classes.Grad) and isinstance(node.ufl_operands[0], ufl.classes.Grad)
+    }
+
+
+def _nodes(forms: Iterable[Any]) -> Iterator[Any]:
+    for form in forms:
+        for expression in ufl.algorithms.traversal.iter_expressions(form):
+            yield from ufl.corealg.traversal.unique_pre_traversal(expression)
+
+
+def _functions(forms: Iterable[Any]) -> set[Any]:
+    return {each for form in forms for each in ufl.algorithms.extract_coefficients(form)}
+
+
+def _without_zeros(form: Any) -> Any:
+    """Less the terms that a `Constant(0)` switches off."""
+    form = ufl.algorithms.expand_derivatives(form)
+    constants = ufl.algorithms.extract_type(form, fd.Constant)
+    zeros = {each: ufl.zero(each.ufl_shape) for each in constants if not each.values().any()}
+    try:
+        return ufl.replace(form, zeros) if zeros else form
+    except (ArithmeticError, ValueError):  # a divisor, which steps have yet to set
+        return form
 
 
 def _idle(
     problem: Problem, numbers: Sequence[int], trials: Trials, parameters: Mapping[str, Any]
 ) -> list[int]:
     """Only a trial shows what conditions, steps and a quantity's own function make of one."""
-    expanded = map(ufl.algorithms.expand_derivatives, problem.expressions)
-    present = {each for form in expanded for each in ufl.algorithms.extract_coefficients(form)}
+    present = _functions(map(_without_zeros, problem.expressions))
     if not (absent := [n for n in numbers if problem.coefficients[n] not in present]):
         return []
     engine = NewtonEngine(problem, problem.solution.copy(deepcopy=True), parameters, "")
-    first, second = _by_name(problem, trials(problem))
+    sample, other = trials(problem)
+    first, second = problem.split(sample), problem.split(other)
 
     def answer(number: int, values: np.ndarray) -> list[np.ndarray]:
-        k = first.copy()
-        k[number] = values
-        outputs = engine(np.append(k, 1)[None])
+        k = sample.copy()
+        problem.split(k)[number][:] = values
+        outputs = engine(k[None])
         return [*outputs.values(), *(each.data_ro.copy() for each in problem.solution.dat)]
 
     def is_idle(number: int) -> bool:
@@ -100,8 +135,3 @@ def _integrals(form: Any) -> list[Any]:
     """An assembled load, such as a point source, makes the residual a sum of several forms."""
     parts = form.components() if isinstance(form, ufl.FormSum) else [form]
     return [each for part in parts if isinstance(part, ufl.Form) for each in part.integrals()]
-
-
-def _by_name(problem: Problem, k: np.ndarray) -> np.ndarray:
-    """[sample, coefficient, cell]."""
-    return k[:, :-1].reshape(len(k), len(problem.coefficients), -1)

@@ -14,9 +14,12 @@ _STEP = 2.0**-25  # balances a forward difference's two errors, near 1e-7 each
 
 
 class Formulas(Normals):
-    """The values of several functions f(xi, x) of the same inputs, side by side."""
+    """The values of several functions f(xi, x) of the same inputs, side by side.
 
-    def __init__(self, places: Sequence[Place], inputs: int, points: Points) -> None:
+    `points` has, for the level and for its partner, the x of each function.
+    """
+
+    def __init__(self, places: Sequence[Place], inputs: int, points: Sequence[Points]) -> None:
         super().__init__(inputs)
         self._places, self._points = places, points
 
@@ -34,8 +37,8 @@ class Formulas(Normals):
 
         return values, pull_back
 
-    def _values(self, xi: np.ndarray, x: np.ndarray) -> np.ndarray:
-        parts = [values_of(place, xi, x) for place in self._places]
+    def _values(self, xi: np.ndarray, points: Points) -> np.ndarray:
+        parts = [values_of(place, xi, x) for place, x in zip(self._places, points, strict=True)]
         return parts[0] if len(parts) == 1 else np.hstack(parts)
 
 
@@ -44,6 +47,6 @@ def values_of(place: Place, xi: np.ndarray, x: np.ndarray) -> np.ndarray:
     values = np.asarray(place.function(xi.copy(), x.copy()))
     if values.dtype.kind not in "biuf" or values.shape not in ((len(xi), len(x)), (len(xi), 1)):
         shapes = f"({len(xi)}, {len(x)}) or ({len(xi)}, 1)"
-        text = f"a coefficient must be real, of shape (batch, cells) or (batch, 1): here {shapes}"
+        text = f"a coefficient must be real, of shape (batch, points) or (batch, 1): here {shapes}"
         raise ModelError(str(place.mistake(f"{text}, not {values.dtype} of shape {values.shape}")))
     return np.broadcast_to(values, (len(xi), len(x)))

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import contextlib
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from mlmc_hpc.errors import InputError, ModelError
+from mlmc_hpc.errors import InputError, ModelError, suggestion
 from mlmc_hpc.fields.base import Combined, Load, Points, Sampler
 from mlmc_hpc.machine import firedrake
 from mlmc_hpc.model import Facts, Level, Model, pair
@@ -43,13 +43,15 @@ class FiredrakeModel(Model):
     """A variational problem with random coefficients. Every rank of the job must make it.
 
     mesh               `mesh(level, comm)` gives a Firedrake mesh on `comm`
-    problem            `problem(level, mesh, **coefficients)` gets each coefficient as a cell-wise
-                       Function. It returns what `firedrake.solve` takes, which is the equation, the
-                       solution and the boundary conditions, and then the quantities by name: each
-                       an integral, a pair (expression, points) or a function without arguments.
-                       A fifth value `steps(solve)` is called in place of the one solve.
-    coefficients       by name: a `RandomField`, or a function of xi (batch, inputs) and the cells'
-                       centres (cells, d) that gives (batch, cells) or (batch, 1)
+    problem            `problem(level, mesh, **coefficients)` gets each coefficient as a Function.
+                       It returns what `firedrake.solve` takes, which is the equation, the solution
+                       and the boundary conditions with any nullspace, and then the quantities by
+                       name: each an integral, a pair (expression, points) or a function without
+                       arguments. A fifth value `steps(solve)` is called in place of the one solve.
+    coefficients       by name: a `RandomField`, or a function of xi (batch, inputs) and points
+                       (n, d) that gives (batch, n) or (batch, 1)
+    continuous         the names of those that are P1 Functions, with values at the vertices. The
+                       others are constant in each cell, with the value at its centre.
     inputs             the number of standard normals that those functions share
     solver_parameters  Firedrake's, on top of GMRES with AMG
     batch_limit        the most unknowns of a level that is solved in batches
@@ -65,6 +67,7 @@ class FiredrakeModel(Model):
         problem: Callable[..., tuple[Any, ...]],
         coefficients: Mapping[str, CoupledField | Callable[[np.ndarray, np.ndarray], np.ndarray]],
         *,
+        continuous: str | Collection[str] = (),
         inputs: int | None = None,
         levels: int | None = None,
         work: Callable[[int], float] | None = None,
@@ -86,6 +89,7 @@ class FiredrakeModel(Model):
                 self._formulas[name] = Place(each)
             elif name not in self._fields:
                 raise InputError(f"coefficients: {name!r} must be a RandomField or a function")
+        continuous = _names_among(coefficients, continuous)
         if bool(self._formulas) != (inputs is not None):
             raise InputError("inputs: give it if a coefficient is a function, and only then")
         self._inputs = 0 if inputs is None else count("inputs", inputs)
@@ -106,12 +110,13 @@ class FiredrakeModel(Model):
         self._alone = firedrake.load().COMM_SELF
         from mlmc_hpc.models.forms.problem import Definition, Problem
 
-        self._definition = Definition(Place(mesh), Place(problem), [*self._formulas, *self._fields])
+        names = [*self._formulas, *self._fields]
+        self._definition = Definition(Place(mesh), Place(problem), names, continuous)
         # Now, while all ranks are here: later a mesh on COMM_WORLD would hang instead of failing.
         coarsest = Problem(self._definition, 0, self._alone, keeps_derivatives=True)
         coarsest.check()
-        for place in self._formulas.values():
-            _try_out(place, self._inputs, coarsest.centres)
+        for place, points in zip(self._formulas.values(), coarsest.points, strict=False):
+            _try_out(place, self._inputs, points)
         steps = 0 if batch_limit == 0 else self._batched_steps(coarsest)
         self._size = Size.of(coarsest, self.refinement, batch_limit, steps)
         self._require_effects(coarsest)
@@ -121,7 +126,7 @@ class FiredrakeModel(Model):
         from mlmc_hpc.models.forms.problem import Problem
 
         problems = [Problem(self._definition, n, comm or self._alone) for n in pair(level)]
-        sampler, facts = self._sampler(level, [each.centres for each in problems], comm)
+        sampler, facts = self._sampler(level, problems, comm)
         return FormLevel(problems, sampler, facts, self._parameters, self._size.batch_limit)
 
     def work(self, level: int) -> float:
@@ -135,16 +140,22 @@ class FiredrakeModel(Model):
     def preferred_ranks(self, level: int) -> int:
         return self._size.preferred_ranks(level)
 
-    def _sampler(self, level: int, points: Points, comm: Intracomm | None) -> tuple[Sampler, Facts]:
-        fields = {n: each._sampler_on(level, points, comm) for n, each in self._fields.items()}
-        formulas = [Formulas([*self._formulas.values()], self._inputs, points)]
+    def _sampler(
+        self, level: int, problems: Sequence[Problem], comm: Intracomm | None
+    ) -> tuple[Sampler, Facts]:
+        points, first = [each.points for each in problems], len(self._formulas)
+        fields = {
+            name: field._sampler_on(level, [each[number] for each in points], comm)
+            for number, (name, field) in enumerate(self._fields.items(), first)
+        }
+        formulas = [Formulas([*self._formulas.values()], self._inputs, [e[:first] for e in points])]
         parts = [*(formulas if self._formulas else []), *fields.values()]
         facts = {name: dict(each.facts) for name, each in fields.items() if each.facts}
         return Combined(parts, [_Joined()] * len(points)), facts
 
     def _trials(self, problem: Problem) -> np.ndarray:
         """Two samples. The fields of level 0 will do on any mesh."""
-        sampler, _ = self._sampler(0, [problem.centres], None)
+        sampler, _ = self._sampler(0, [problem], None)
         k = next(sampler.sample(normals(0, 0, 0, 2 * sampler.inputs).reshape(2, -1)))
         sampler.close()
         return np.asarray(k)
@@ -181,10 +192,21 @@ class _Joined:
         return np.split(gradients, np.cumsum([each.shape[1] for each in values]), axis=2)[:-1]
 
 
-def _try_out(place: Place, inputs: int, centres: np.ndarray) -> None:
-    xi = np.zeros((3 - len(centres) % 2, inputs))  # never as many samples as cells
-    place.call(xi.copy(), centres.copy())
+def _names_among(coefficients: Collection[str], given: Any) -> list[str]:
+    names = [given] if isinstance(given, str) else given
+    if not (isinstance(names, Collection) and all(isinstance(each, str) for each in names)):
+        raise InputError(f"continuous: must be a list of coefficients' names, not {given!r}")
+    for name in names:
+        if name not in coefficients:
+            hint = suggestion(name, coefficients) or f"there are {', '.join(coefficients)}"
+            raise InputError(f"continuous: {name!r} is not a coefficient; {hint}")
+    return sorted(names)
+
+
+def _try_out(place: Place, inputs: int, points: np.ndarray) -> None:
+    xi = np.zeros((3 - len(points) % 2, inputs))  # never as many samples as points
+    place.call(xi.copy(), points.copy())
     try:
-        values_of(place, xi, centres)
+        values_of(place, xi, points)
     except ModelError as error:
         raise InputError(str(error)) from None

@@ -1,7 +1,7 @@
 """Taking a linear problem's element matrices, and its quantities' weights, from Firedrake.
 
-Cells of one colour share no unknown, so one assembly with the coefficient on them alone holds each
-of their element matrices. That uses the very kernels that PETSc's levels do, for any element.
+A coefficient's values of one colour touch no common unknown, so one assembly with those alone holds
+the matrix of each. That uses the very kernels that PETSc's levels do, for any element.
 """
 
 from __future__ import annotations
@@ -45,17 +45,20 @@ class Probe:
     def __init__(self, problem: Problem, k: np.ndarray) -> None:
         self._problem, space = problem, problem.space
         self._cells, self._one = problem.by_cell.dim(), k.size - 1
-        self._sizes = [abs(each).max() or 1 for each in k[:-1].reshape(-1, self._cells)]
+        self._sizes = [abs(each).max() or 1 for each in problem.split(k)]
         # A sample in which nothing vanishes or cancels, as a real one's may.
-        scales = np.repeat(self._sizes, self._cells)
+        scales = np.repeat(self._sizes, np.diff(problem.starts))
         self.generic = np.append(scales * np.exp(normals(0, 0, 0, scales.size) / 4), 1)
         self._problem.set(k)
         self.free = np.flatnonzero(np.isnan(self.lift()))
-        nodes = space.cell_node_list[np.argsort(problem.by_cell.cell_node_list[:, 0])]
+        cells = np.argsort(problem.by_cell.cell_node_list[:, 0])
+        # By coefficient and cell, its values that act there.
+        self._values = [e.function_space().cell_node_list[cells] for e in problem.coefficients]
+        nodes = space.cell_node_list[cells]
         dofs = space.block_size * nodes[..., None].astype(int) + np.arange(space.block_size)
         self._dofs, self._numbers = dofs.reshape(self._cells, -1), np.full(space.dim(), -1)
         self._numbers[self.free] = np.arange(self.free.size)
-        self._colours = _colours(_incidence(self._dofs))
+        self._colourings: dict[int, np.ndarray] = {}
         self._vector = get_assembler(problem.residual)
 
     def lift(self) -> np.ndarray:
@@ -115,15 +118,17 @@ class Probe:
         self, form: Any, assemble: Callable[[np.ndarray], np.ndarray], places: np.ndarray
     ) -> Elements:
         """`places` has, by cell, where its element's entries are among the assembled ones."""
-        cells, unknowns = np.arange(self._cells), self._numbers[self._dofs]
-        plain = assemble(self.sample())
-        # What has no coefficient is shared out evenly among the cells.
-        shares = plain[places] / np.bincount(places.ravel())[places]
-        parts = [(np.full_like(cells, self._one), unknowns, shares)]
-        for first, scale in self._coefficients(form):
-            for chosen in (cells[self._colours == each] for each in np.unique(self._colours)):
-                change = assemble(self.sample(first + chosen, scale)) - plain
-                parts.append((first + chosen, unknowns[chosen], change[places[chosen]] / scale))
+        unknowns, plain = self._numbers[self._dofs], assemble(self.sample())
+
+        def shares(assembled: np.ndarray, places: np.ndarray) -> np.ndarray:
+            """An entry is shared out evenly among the cells that may have given it."""
+            return np.asarray(assembled[places] / np.bincount(places.ravel())[places])
+
+        parts = [(np.full(self._cells, self._one), unknowns, shares(plain, places))]
+        for first, scale, values in self._coefficients(form):
+            for cells, chosen in _by_colour(values, self._colouring(values)):
+                change = (assemble(self.sample(first + chosen, scale)) - plain) / scale
+                parts.append((first + chosen, unknowns[cells], shares(change, places[cells])))
         return Elements(*map(np.concatenate, zip(*parts, strict=True)))
 
     def weights(self, quantity: Integral | PointValues, scale: float) -> Bilinear:
@@ -147,17 +152,35 @@ class Probe:
         columns = np.column_stack([unknowns, np.full_like(cells, self.free.size)])
         rows, plain = components[:, None], slopes(self.sample())
         parts: list[tuple[np.ndarray | int, ...]] = [(rows, self._one, columns, plain)]
-        for first, size in self._coefficients(quantity.expression):
-            changed = slopes(self.sample(first + np.arange(self._cells), size))
-            parts.append((rows, first + cells[:, None], columns, (changed - plain) / size))
+        for first, size, values in self._coefficients(quantity.expression):
+            # A piece sees one cell, so here only the values of one cell need differ in colour.
+            is_single = values.shape[1] == 1
+            colouring = np.zeros(self._cells, int) if is_single else self._colouring(values)
+            for at, chosen in _by_colour(values[cells], colouring):
+                change = (slopes(self.sample(first + chosen, size)) - plain)[at] / size
+                parts.append((rows[at], first + chosen[:, None], columns[at], change))
         return Bilinear.of(components.max() + 1, parts)
 
-    def _coefficients(self, form: object) -> Iterator[tuple[int, float]]:
-        """Of those in a form: where in k each begins, and its size."""
+    def _coefficients(self, form: object) -> Iterator[tuple[int, float, np.ndarray]]:
+        """Of those in a form: where in k each begins, its size, and its values by cell."""
         present = ufl.algorithms.extract_coefficients(form)
         for n, function in enumerate(self._problem.coefficients):
             if function in present:
-                yield n * self._cells, self._sizes[n]
+                yield self._problem.starts[n], self._sizes[n], self._values[n].astype(int)
+
+    def _colouring(self, values: np.ndarray) -> np.ndarray:
+        """Of a coefficient's values. Those with as many in a cell have the same space."""
+        if (count := values.shape[1]) not in self._colourings:
+            touched = _incidence(values).T @ _incidence(self._dofs)
+            self._colourings[count] = _colours(touched.tocsr())
+        return self._colourings[count]
+
+
+def _by_colour(values: np.ndarray, colours: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each colour, the rows that have a value of it, and those values."""
+    for colour in np.unique(colours[values]):
+        rows, columns = np.nonzero(colours[values] == colour)
+        yield rows, values[rows, columns]
 
 
 def _incidence(dofs: np.ndarray) -> scipy.sparse.csr_matrix:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -26,10 +26,11 @@ class Definition(NamedTuple):
     mesh: Place
     problem: Place
     coefficients: Sequence[str]
+    continuous: Collection[str] = ()
 
 
 class Problem:
-    """`residual` = 0 at `solution`. A sample k has each coefficient on this rank's cells, and 1."""
+    """`residual` = 0 at `solution`. A sample k has this rank's part of each coefficient, and 1."""
 
     def __init__(
         self, definition: Definition, level: int, comm: Any, keeps_derivatives: bool = False
@@ -43,12 +44,18 @@ class Problem:
         self.dimension: int = self.mesh.geometric_dimension
         self.by_cell = fd.FunctionSpace(self.mesh, "DG", 0)
         # Not a number, so that `check` finds whatever is computed from them too early.
-        named = {name: fd.Function(self.by_cell, name=name) for name in definition.coefficients}
-        for each in named.values():
-            each.dat.data_wo[:] = np.nan
+        named = {}
+        for name in definition.coefficients:
+            is_continuous = name in definition.continuous
+            space = fd.FunctionSpace(self.mesh, "P", 1) if is_continuous else self.by_cell
+            named[name] = fd.Function(space, name=name)
+            named[name].dat.data_wo[:] = np.nan
         self.coefficients = list(named.values())
+        # Where in k each begins, and last the place of its 1.
+        self.starts = np.cumsum([0, *(len(each.dat.data_ro) for each in self.coefficients)])
 
-        with _unsimplified(self.coefficients if keeps_derivatives else []):
+        cellwise = [each for name, each in named.items() if name not in definition.continuous]
+        with _unsimplified(cellwise if keeps_derivatives else []):
             given = self._given(level, named)
         if not (isinstance(given, tuple | list) and len(given) in (4, 5)):
             raise self.place.mistake(
@@ -60,7 +67,7 @@ class Problem:
             raise self.place.mistake("the solution, problem's second value, must be a Function")
         self.space = self.solution.function_space()
         self.residual, self.jacobian = self._forms(equation)
-        self.conditions = self._conditions(conditions)
+        self.conditions, self.nullspace = self._conditions(conditions)
         if not (isinstance(quantities, Mapping) and quantities):
             raise self.place.mistake(
                 "the quantities, problem's fourth value, must be a dict by name"
@@ -77,11 +84,14 @@ class Problem:
         return Problem(self._definition, self._level, self.mesh.comm)
 
     @cached_property
-    def centres(self) -> np.ndarray:
-        """Of this rank's cells, with shape (cells, d)."""
-        centres = fd.Function(fd.VectorFunctionSpace(self.mesh, "DG", 0))
-        centres.interpolate(fd.SpatialCoordinate(self.mesh))
-        return centres.dat.data_ro.reshape(-1, self.dimension).copy()
+    def points(self) -> list[np.ndarray]:
+        """By coefficient, this rank's cell centres or vertices, with the shape (n, d)."""
+        found = {}
+        for element in dict.fromkeys(each.ufl_element() for each in self.coefficients):
+            x = fd.Function(fd.VectorFunctionSpace(self.mesh, element))
+            x.interpolate(fd.SpatialCoordinate(self.mesh))
+            found[element] = x.dat.data_ro.reshape(-1, self.dimension).copy()
+        return [found[each.ufl_element()] for each in self.coefficients]
 
     @cached_property
     def is_linear(self) -> bool:
@@ -92,21 +102,34 @@ class Problem:
         return len(self.space) > 1
 
     @property
+    def is_displacement(self) -> bool:
+        """Whether the solution is a vector with a component for each dimension, at each node."""
+        space, d = self.space, self.dimension
+        return not self.is_mixed and d > 1 and space.value_shape == (d,) and space.block_size == d
+
+    @property
+    def has_plain_conditions(self) -> bool:
+        """An EquationBC has a matrix of its own."""
+        return all(isinstance(each, fd.DirichletBC) for each in self.conditions)
+
+    @cached_property
+    def may_keep_matrix(self) -> bool:
+        """From one of its steps to the next."""
+        return bool(self.steps) and self.is_linear and self.has_plain_conditions
+
+    @property
     def expressions(self) -> list[Any]:
         """The residual, and the quantities that are not plain functions."""
         quantities: Any = self.quantities.values()
         return [self.residual, *(e.expression for e in quantities if hasattr(e, "expression"))]
 
-    def set(self, k: np.ndarray) -> None:
-        parts = np.split(k[:-1], len(self.coefficients))
-        for function, values in zip(self.coefficients, parts, strict=True):
-            function.dat.data_wo[:] = values
+    def split(self, k: np.ndarray) -> list[np.ndarray]:
+        """Views of each coefficient's values, in one sample or in many."""
+        return np.split(k, self.starts[1:], axis=-1)[:-1]
 
-    def is_symmetric(self) -> bool:
-        """For one choice of the coefficients, which it leaves in them."""
-        self.set(np.linspace(1, 2, len(self.coefficients) * self.by_cell.dim() + 1))
-        matrix = fd.assemble(self.jacobian, mat_type="aij").petscmat
-        return bool(matrix.isSymmetric(1e-11 * matrix.norm(fd.PETSc.NormType.INFINITY)))
+    def set(self, k: np.ndarray) -> None:
+        for function, values in zip(self.coefficients, self.split(k), strict=True):
+            function.dat.data_wo[:] = values
 
     def obstacle(self) -> str:
         """Why there are no element matrices to take once, if the form itself shows it."""
@@ -120,9 +143,9 @@ class Problem:
             return "it is not linear in the coefficients"
         if not is_cell_local(self.residual):
             return "it has integrals over interior facets"
-        if not all(isinstance(each, fd.DirichletBC) for each in self.conditions):
+        if not self.has_plain_conditions:
             return "it has an EquationBC"
-        return ""
+        return "" if self.nullspace is None else "it has a nullspace"
 
     def check(self) -> None:
         """On one rank: the mistakes that would show only in a sample, or not at all."""
@@ -149,7 +172,8 @@ class Problem:
                 raise
             raise InputError(
                 f"{error}\nThe coefficients have no values while problem runs. If that solve or "
-                "projection uses one, move it into a fifth value steps(solve), before solve()."
+                "projection uses one, move it into a fifth value steps(solve), before solve(). To "
+                "get a coefficient as a continuous Function, name it in continuous=[...]."
             ) from None
 
     def _forms(self, equation: Any) -> tuple[Any, Any]:
@@ -171,15 +195,22 @@ class Problem:
             raise self.place.mistake("the equation F == 0 does not contain the solution")
         return left, fd.derivative(left, self.solution)
 
-    def _conditions(self, given: Any) -> list[Any]:
-        conditions = (
-            list(given) if isinstance(given, list | tuple) else ([] if given is None else [given])
-        )
-        if not all(isinstance(each, fd.DirichletBC | fd.EquationBC) for each in conditions):
+    def _conditions(self, given: Any) -> tuple[list[Any], Any]:
+        """The boundary conditions, and the nullspace or None."""
+        listed = given if isinstance(given, list | tuple) else ([] if given is None else [given])
+        conditions = [each for each in listed if isinstance(each, fd.DirichletBC | fd.EquationBC)]
+        bases = [e for e in listed if isinstance(e, fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis)]
+        if len(conditions) + len(bases[:1]) < len(listed):
             raise self.place.mistake(
-                "the conditions, problem's third value, must be a DirichletBC or a list of them"
+                "the conditions, problem's third value, must be a DirichletBC or a list of them, "
+                "with at most one VectorSpaceBasis or MixedVectorSpaceBasis for a nullspace"
             )
-        return conditions
+        parts = [each for basis in bases for each in basis if isinstance(each, fd.VectorSpaceBasis)]
+        if any(each.comm.size != self.mesh.comm.size for each in parts):
+            raise self.place.mistake(
+                "the nullspace: make it with comm=mesh.comm, or groups would wait for each other"
+            )
+        return conditions, bases[0] if bases else None
 
 
 @contextmanager

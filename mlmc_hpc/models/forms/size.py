@@ -27,7 +27,6 @@ class Size(NamedTuple):
     steps: int  # on level 0: 0 for none, and 1 if their number is not known
     batch_limit: int
     may_be_batched: bool
-    factors: int  # the triangular ones that a batch keeps
 
     @classmethod
     def of(
@@ -36,7 +35,6 @@ class Size(NamedTuple):
         """`batched_steps` is their number, or 0 if there are none that can be batched."""
         d = problem.mesh.topological_dimension
         may_be_batched = bool(batched_steps) if problem.steps else not problem.obstacle()
-        factors = 2 if may_be_batched and not problem.is_symmetric() else 1
         return cls(
             d,
             refinement,
@@ -45,9 +43,8 @@ class Size(NamedTuple):
             sum(each.block_size * each.cell_node_list.shape[1] for each in problem.space),
             problem.is_linear,
             batched_steps or int(bool(problem.steps)),
-            _BATCH_LIMITS[d] // factors if batch_limit is None else batch_limit,
+            _BATCH_LIMITS[d] if batch_limit is None else batch_limit,
             may_be_batched,
-            factors,
         )
 
     def cells(self, level: int) -> float:
@@ -70,7 +67,7 @@ class Size(NamedTuple):
         steps = self.steps * self.refinement**level
         if self._is_batched(level, 1):
             factor = self._factor_entries(level)
-            factorising = 0.002 * entries + 1e-4 * self.factors * factor**2 / unknowns
+            factorising = 0.002 * entries + 1e-4 * factor**2 / unknowns
             return factorising + steps * (0.001 * entries + 5e-4 * factor)
         solves = 1 if self.is_linear else _NEWTON_STEPS
         return max(steps, 1) * solves * (2000 + 0.05 * entries + 2 * unknowns)
@@ -80,8 +77,8 @@ class Size(NamedTuple):
         unknowns, factor = self.unknowns(level), self._factor_entries(level)
         if self._is_batched(level, ranks):
             loads = min(self.steps * self.refinement**level * unknowns, MOST_IN_LOADS)
-            return 1000 * cells + 80 * entries + (56 + 64 * self.factors) * factor + 8 * loads
-        may_be_factorised = self.steps and ranks == 1 and unknowns <= self.batch_limit
+            return 1000 * cells + 80 * entries + 150 * factor + 8 * loads
+        may_be_factorised = ranks == 1 and unknowns <= 2.5 * self.batch_limit
         # Firedrake makes a mesh on one rank before it shares it out.
         total = 700 * cells + (700 * cells + 20 * entries) / ranks
         return total + (24 * factor if may_be_factorised else 0)

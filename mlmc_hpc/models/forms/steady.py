@@ -10,7 +10,7 @@ import numpy as np
 
 from mlmc_hpc.models.forms.bilinear import Bilinear
 from mlmc_hpc.models.forms.linear_system import ROUNDING, LinearSystem
-from mlmc_hpc.models.forms.newton import LARGEST_RESIDUAL
+from mlmc_hpc.models.forms.nullspace import LARGEST_RESIDUAL
 from mlmc_hpc.models.forms.probing import Elements, Probe
 from mlmc_hpc.models.forms.problem import Problem, UnfitError
 

@@ -1,0 +1,1 @@
+../mlmc_hpc/examples/unconfined/unconfined.py
