@@ -29,7 +29,7 @@ PROBLEMS = {
     "gmsh_flow": ("benchmarks/gmsh_flow", (2, 3)),
     "beam": ("drivers/beam", (0, 1)),
 }
-SAMPLES, ROUNDS, SECONDS = 16, 3, 1  # no further round begins after so long
+SAMPLES, ROUNDS, FINALISTS = 8, 3, 2
 FEW_UNKNOWNS = 20_000  # beyond, the simplest preconditioners are hopeless
 
 
@@ -107,15 +107,19 @@ class PlainLoop:
         return lambda: at_points.assemble(tensor=values).dat.data_ro
 
 
-def timed(action: Callable[[np.ndarray], Any], samples: np.ndarray) -> tuple[float, Any]:
-    """Per sample: the best of a few rounds, after one sample that compiles."""
-    action(samples[:1])
-    times: list[float] = []
-    while len(times) < ROUNDS and sum(times) < SECONDS:
-        began = time.process_time()
-        answer = action(samples)
-        times.append(time.process_time() - began)
-    return min(times) / len(samples), answer
+def timed(action: Callable[[np.ndarray], Any], samples: np.ndarray) -> float:
+    began = time.process_time()
+    action(samples)
+    return (time.process_time() - began) / len(samples)
+
+
+def fastest(plain: PlainLoop, choices: dict[str, dict[str, Any]], samples: np.ndarray) -> list[str]:
+    """The loop's best few solvers. Each first has a sample in which to set itself up."""
+    times = {}
+    for name, parameters in choices.items():
+        (loop := plain.using(parameters))(samples[:1])
+        times[name] = timed(loop, samples[:4])
+    return sorted(times, key=times.__getitem__)[:FINALISTS]
 
 
 @functools.cache
@@ -135,16 +139,22 @@ def row(name: str, level: int) -> list[str]:
     building, plain = time.process_time() - began, PlainLoop(driver, level, name != "nonlinear")
     unknowns = plain.u.function_space().dim()
     few = SAMPLES if unknowns < 5000 else 1
-    xi = np.random.default_rng(0).standard_normal((SAMPLES if ours.batch > 1 else few, ours.inputs))
+    xi = np.random.default_rng(0).standard_normal((max(ours.batch, few), ours.inputs))
     # The loop is handed its coefficients; the model's time includes making them.
     if "coefficient" in driver:
         samples = driver["coefficient"](xi[:few], plain.centres)
     else:
         samples = next(driver["young"].build(level, [plain.centres]).sample(xi[:few]))
     choices = solvers(name not in ("advection", "nonlinear"), unknowns)
-    loops = {solver: timed(plain.using(each), samples) for solver, each in choices.items()}
-    best = min(loops, key=lambda solver: loops[solver][0])
-    (slow, expected), (fast, found) = loops[best], timed(ours.evaluate, xi)
+    loops = {each: plain.using(choices[each]) for each in fastest(plain, choices, samples)}
+    found, (expected, *_) = ours.evaluate(xi), [loop(samples) for loop in loops.values()]
+    # In turns, so that a change in the machine's load touches all alike.
+    rounds = [
+        [timed(ours.evaluate, xi), *(timed(loop, samples) for loop in loops.values())]
+        for _ in range(ROUNDS)
+    ]
+    fast, *others = np.min(rounds, axis=0)
+    slow, best = min(zip(others, loops, strict=True))
     error = max(
         abs(found[q][:few].ravel() - e.ravel()).max() / abs(e).max() for q, e in expected.items()
     )

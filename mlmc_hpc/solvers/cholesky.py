@@ -1,9 +1,8 @@
 """Sparse LDLᵀ factorisation of many matrices of one pattern, one matrix per SIMD lane.
 
-The same kernels give L D U, if the weights and the factor have a second half for the transpose.
+It goes column by column, which is fastest while columns are short. `multifrontal` does the rest.
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +19,7 @@ class Workspace(NamedTuple):
     """Arrays laid out [entry, lane]."""
 
     coefficients: np.ndarray
-    factor: np.ndarray  # L, with 1 / D on its diagonal, and then Uᵀ unless that is L
+    factor: np.ndarray  # L, with 1 / D on its diagonal
     pivots: np.ndarray  # D
     vector: np.ndarray
 
@@ -28,14 +27,15 @@ class Workspace(NamedTuple):
 class LaneCholesky:
     """Solves A u = load directly, for a batch of operators."""
 
-    _factors: np.ndarray  # a row for every LANES samples of `inverse`
-
     def __init__(self, system: Grid | Cellwise) -> None:
         if isinstance(system, Grid):
             self.pattern, coefficients = analyse(system), system.dimension * system.nodes
         else:
             self.pattern, coefficients = analyse_cellwise(system), len(system.matrices)
-        self._allocate(coefficients, self.pattern.rows.size)
+        unknowns = self.pattern.nodes.size
+        sizes = (coefficients, self.pattern.rows.size, unknowns, unknowns)
+        self.workspace = Workspace(*(aligned_zeros(size * LANES) for size in sizes))
+        self._factors = self.workspace.factor[None]  # a row for every LANES samples of `inverse`
 
     def solve(self, conductance: np.ndarray, source: np.ndarray) -> np.ndarray:
         """u of shape (batch, nodes), zero on fixed nodes, for a batch of coefficients."""
@@ -45,28 +45,26 @@ class LaneCholesky:
         return solution
 
     def inverse(self, coefficients: np.ndarray) -> Inverse:
-        return self.inverses(coefficients)[0]
-
-    def inverses(self, coefficients: np.ndarray) -> tuple[Inverse, Inverse]:
-        """Of the matrices, and of their transposes."""
         if (chunks := -(-len(coefficients) // LANES)) > len(self._factors):
             self._factors = aligned_zeros(chunks * self._factors.shape[1]).reshape(chunks, -1)
         kept = self.pattern, self.workspace, self._factors
         _factorise_all(*kept, coefficients.reshape(len(coefficients), -1))
 
-        def solve(sources: np.ndarray, lower: int) -> np.ndarray:
+        def solve(sources: np.ndarray) -> np.ndarray:
             solutions = np.zeros(sources.shape)
-            _substitute_all(*kept, lower, np.ascontiguousarray(sources), solutions)
+            _substitute_all(*kept, 0, np.ascontiguousarray(sources), solutions)
             return solutions
 
-        upper = self.workspace.factor.size - self.pattern.rows.size * LANES
-        return partial(solve, lower=0), partial(solve, lower=upper)
+        return solve
 
-    def _allocate(self, coefficients: int, entries: int) -> None:
-        unknowns = self.pattern.nodes.size
-        sizes = (coefficients, entries, unknowns, unknowns)
-        self.workspace = Workspace(*(aligned_zeros(size * LANES) for size in sizes))
-        self._factors = self.workspace.factor[None]
+    def inverses(self, coefficients: np.ndarray) -> tuple[Inverse, Inverse]:
+        """Of the matrices, and of their transposes."""
+        inverse = self.inverse(coefficients)
+        return inverse, inverse
+
+    def pivots(self) -> np.ndarray:
+        """D of the first matrix among the last LANES, by unknown."""
+        return self.workspace.pivots[::LANES][np.argsort(self.pattern.nodes)]
 
 
 @bare
@@ -122,24 +120,13 @@ def factorise(pattern: Pattern, work: Workspace, coefficients: np.ndarray) -> No
             # Spare lanes repeat the last matrix, which keeps slow NaNs and denormals out of them.
             work.coefficients[i * LANES + lane] = coefficients[min(lane, len(coefficients) - 1), i]
 
-    entries, terms = pattern.rows.size * LANES, len(pattern.terms)
-    halves = work.factor.size // entries
     for j in range(pattern.nodes.size):
-        for half in range(halves):
-            own, other = work.factor[half * entries :], work.factor[(halves - 1 - half) * entries :]
-            _column(pattern, pattern.weights[half * terms :], work, own, other, j)
+        _column(pattern, work, j)
 
 
 @inlined
-def _column(
-    pattern: Pattern,
-    weights: np.ndarray,
-    work: Workspace,
-    factor: np.ndarray,
-    other: np.ndarray,
-    j: int,
-) -> None:
-    """Of L, where `other` is Uᵀ, or the other way round."""
+def _column(pattern: Pattern, work: Workspace, j: int) -> None:
+    factor, weights = work.factor, pattern.weights
     starts, rows, column = pattern.starts, pattern.rows, work.vector
     for entry in range(starts[j], starts[j + 1]):
         store(column, rows[entry] * LANES, splat(0.0))
@@ -150,7 +137,7 @@ def _column(
 
     update = np.intp(pattern.update_starts[j])
     while update < pattern.update_starts[j + 1]:
-        update += _subtract(pattern, work, factor, other, update)
+        update += _subtract(pattern, work, update)
 
     pivot = load(column, j * LANES)
     inverse = splat(1.0) / pivot
@@ -161,19 +148,17 @@ def _column(
 
 
 @inlined
-def _subtract(
-    pattern: Pattern, work: Workspace, factor: np.ndarray, other: np.ndarray, update: int
-) -> int:
+def _subtract(pattern: Pattern, work: Workspace, update: int) -> int:
     """Apply some updates to the column, and say how many. Those that are alike share a store."""
-    rows, column = pattern.rows, work.vector
+    rows, column, factor = pattern.rows, work.vector, work.factor
     k = pattern.updates[update, 0]
     first = pattern.updates[update, 1]
     alike = pattern.updates[update, 2]
-    a, to_a = _multiplier(pattern, work, other, update)
+    a, to_a = _multiplier(pattern, work, update)
     if alike >= 4:
-        b, to_b = _multiplier(pattern, work, other, update + 1)
-        c, to_c = _multiplier(pattern, work, other, update + 2)
-        d, to_d = _multiplier(pattern, work, other, update + 3)
+        b, to_b = _multiplier(pattern, work, update + 1)
+        c, to_c = _multiplier(pattern, work, update + 2)
+        d, to_d = _multiplier(pattern, work, update + 3)
         for entry in range(first, pattern.starts[k + 1]):
             at, down = rows[np.uintp(entry)] * LANES, (entry - first) * LANES
             value = load(column, at) - a * load(factor, to_a + down) - b * load(factor, to_b + down)
@@ -186,12 +171,10 @@ def _subtract(
 
 
 @inlined
-def _multiplier(
-    pattern: Pattern, work: Workspace, other: np.ndarray, update: int
-) -> tuple[Any, int]:
-    """D[k] U[k, j], and where L[j, k] is stored."""
+def _multiplier(pattern: Pattern, work: Workspace, update: int) -> tuple[Any, int]:
+    """D[k] L[j, k], and where L[j, k] is stored."""
     k, entry = pattern.updates[np.uintp(update), 0], pattern.updates[np.uintp(update), 1]
-    return load(other, entry * LANES) * load(work.pivots, k * LANES), entry * LANES
+    return load(work.factor, entry * LANES) * load(work.pivots, k * LANES), entry * LANES
 
 
 @bare
@@ -200,7 +183,7 @@ def substitute(
 ) -> None:
     """Solve with the factorised matrices, writing the free nodes of `solution`.
 
-    `lower` is 0, or for the transposed matrices the place in the factor where Uᵀ begins.
+    `lower` is the place in the workspace's factor where L begins.
     """
     starts, rows, nodes = pattern.starts, pattern.rows, pattern.nodes
     factor, x = work.factor[lower:], work.vector
@@ -214,7 +197,6 @@ def substitute(
         for entry in range(starts[j] + 1, starts[j + 1]):
             at = rows[entry] * LANES
             store(x, at, load(x, at) - known * load(factor, entry * LANES))
-    factor = work.factor[work.factor.size - rows.size * LANES - lower :]
     for j in range(nodes.size - 1, -1, -1):
         # Backwards here too, so that the processor can fetch the factor ahead.
         known = splat(0.0)

@@ -9,7 +9,7 @@ from mlmc_hpc.solvers.lu import LaneLu
 
 def dense(system, coefficients):
     matrix = np.zeros((system.size + 1,) * 2)  # −1 is the last row
-    for unknowns, element, value in zip(*system[1:], coefficients, strict=True):
+    for unknowns, element, value in zip(*system[1:3], coefficients, strict=True):
         np.add.at(matrix, np.ix_(unknowns, unknowns), value * element)
     return matrix[:-1, :-1]
 

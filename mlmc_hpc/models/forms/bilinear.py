@@ -5,7 +5,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from mlmc_hpc.machine.jit import kernel
+from mlmc_hpc.machine.jit import bare, kernel
+from mlmc_hpc.solvers.lanes import LANES, load, splat, store
 
 
 class Bilinear(NamedTuple):
@@ -38,6 +39,10 @@ class Bilinear(NamedTuple):
         _contract(y, self.outputs, u[:, None], self.unknowns, k, self.coefficients, self.weights)
         return y[:, 0]
 
+    def subtract_from(self, y: np.ndarray, k: np.ndarray, u: np.ndarray) -> None:
+        """All three have the shape (chunks, n, LANES)."""
+        _subtract(y, self.outputs, k, self.coefficients, u, self.unknowns, self.weights)
+
     def by_unknowns(self, w: np.ndarray, k: np.ndarray, gradient: np.ndarray) -> None:
         """Add the gradients of w · y in u, for w of shape (batch, directions, size)."""
         _contract(gradient, self.unknowns, w, self.outputs, k, self.coefficients, self.weights)
@@ -45,6 +50,26 @@ class Bilinear(NamedTuple):
     def by_coefficients(self, w: np.ndarray, u: np.ndarray, gradient: np.ndarray) -> None:
         """Likewise in k."""
         _contract(gradient, self.coefficients, w, self.outputs, u, self.unknowns, self.weights)
+
+
+@bare
+def _subtract(
+    y: np.ndarray,
+    outputs: np.ndarray,
+    k: np.ndarray,
+    coefficients: np.ndarray,
+    u: np.ndarray,
+    unknowns: np.ndarray,
+    weights: np.ndarray,
+) -> None:
+    for chunk in range(len(y)):
+        totals, left, right, total = y[chunk], k[chunk], u[chunk], splat(0.0)
+        for term in range(weights.size):
+            scale = splat(weights[term]) * load(left, coefficients[term] * LANES)
+            total += scale * load(right, unknowns[term] * LANES)
+            if term + 1 == weights.size or outputs[term + 1] != outputs[term]:
+                store(totals, outputs[term] * LANES, load(totals, outputs[term] * LANES) - total)
+                total = splat(0.0)
 
 
 @kernel

@@ -50,10 +50,12 @@ def choices(
     found = []
     if share <= 1 and (d == 1 or (d == 2 and (is_reused or unknowns <= _SMALL))):
         # PETSc's own has the fastest substitution.
-        order = "metisnd" if unknowns > 5 * _SMALL and d > 1 and _has("metis") else "amd"
-        order = "nd" if order == "amd" and not _has("amd") else order
+        order = "metisnd" if unknowns > 5 * _SMALL and d > 1 and has_package("metis") else "amd"
+        order = "nd" if order == "amd" and not has_package("amd") else order
         found.append(_direct(kind, "petsc", {"pc_factor_mat_ordering_type": order}))
-    elif is_symmetric and share <= (2.5 if d == 2 or is_reused else 0.25) and _has("cholmod"):
+    elif (
+        is_symmetric and share <= (2.5 if d == 2 or is_reused else 0.25) and has_package("cholmod")
+    ):
         found.append(_direct(kind, "cholmod", {}))
     elif share <= (1 if is_reused else 1 / 8):
         found.append(_direct(kind, "mumps", _MUMPS))
@@ -79,5 +81,5 @@ def _direct(kind: str, package: str, options: dict[str, Any]) -> Choice:
     return Choice(f"{kind}, {package}", GMRES | factors | options, True)
 
 
-def _has(package: str) -> bool:
+def has_package(package: str) -> bool:
     return bool(fd.PETSc.Sys.hasExternalPackage(package))

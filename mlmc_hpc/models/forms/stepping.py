@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import firedrake as fd
 import numpy as np
 
+from mlmc_hpc.machine.jit import bare
 from mlmc_hpc.models.forms.bilinear import Bilinear
 from mlmc_hpc.models.forms.degree import is_affine
 from mlmc_hpc.models.forms.linear_system import LinearSystem
@@ -20,6 +21,8 @@ from mlmc_hpc.models.forms.size import MOST_IN_LOADS
 from mlmc_hpc.models.forms.snapshot import Snapshot, terminals
 from mlmc_hpc.models.forms.steady import Solutions
 from mlmc_hpc.models.forms.tracing import Tracer
+from mlmc_hpc.solvers.lanes import LANES, load, splat, store
+from mlmc_hpc.solvers.multifrontal import LaneMultifrontal, empty_lanes, from_lanes, in_lanes
 
 _SAME = 1e-14  # relative
 
@@ -47,22 +50,25 @@ class Stepping:
 
     def solve(self, k: np.ndarray) -> Solutions:
         """It also leaves the problem's Functions and Constants as its steps do."""
-        inverse, minus_one = self.system.inverses(k)[0], np.full((len(k), 1), -1.0)
-        solutions: dict[int, np.ndarray] = {}
+        solver, minus_one, lanes = self.system.solver, np.full((len(k), 1), -1.0), in_lanes(k)
+        assert isinstance(solver, LaneMultifrontal)
+        solver.factorise(k)
+        solutions: dict[int, np.ndarray] = {}  # in lanes, as the solver takes them
         later = [*(each.holders for each in self._steps[1:]), self._holders]
         random, random_loads = None, np.zeros(0)
         for number, (step, holders) in enumerate(zip(self._steps, later, strict=True)):
             if step.random is not random:
-                random, random_loads = step.random, step.random(k, minus_one)
-            loads = random_loads - step.plain
+                random, random_loads = step.random, in_lanes(step.random(k, minus_one))
+            solutions[number] = u = empty_lanes(*random_loads.shape[:2])
+            _difference(random_loads, step.plain, u)
             for function, earlier in step.holders.items():
                 if function in self._couplings:
-                    loads -= self._couplings[function](k, solutions[earlier])
-            solutions[number] = inverse(loads[:, None])[:, 0]
-            solutions[number][:, -1] = 1
+                    self._couplings[function].subtract_from(u, lanes, solutions[earlier])
+            solver.substitute(u)
+            u[:, -1] = 1
             solutions = {each: solutions[each] for each in holders.values()}
         self._end.restore()
-        return {function: solutions[number] for function, number in self._holders.items()}
+        return {each: from_lanes(solutions[n], len(k)) for each, n in self._holders.items()}
 
     def _record(self, tracer: Tracer) -> None:
         self._probe.lift()  # under the seal, so that boundary data cannot be random
@@ -107,3 +113,11 @@ class Stepping:
         if self._numbers > MOST_IN_LOADS:
             raise UnfitError("the loads of all its steps would take too much memory")
         return plain, random
+
+
+@bare
+def _difference(lanes: np.ndarray, shared: np.ndarray, found: np.ndarray) -> None:
+    """lanes − shared[:, None], on which NumPy would take a loop for each row."""
+    for chunk in range(len(lanes)):
+        for i in range(shared.size):
+            store(found[chunk], i * LANES, load(lanes[chunk], i * LANES) - splat(shared[i]))
