@@ -21,13 +21,13 @@ from mlmc_hpc.results.text import duration
 
 fd = firedrake.load()
 ROOT = Path(__file__).parent.parent
-ON_THE_SQUARE = ("diffusion", "advection", "heat", "watched_heat", "nonlinear")
+ON_THE_SQUARE = ("diffusion", "advection", "heat", "watched_heat", "squared", "nonlinear")
 # By name: the script, and the levels.
 PROBLEMS = {
     **dict.fromkeys(ON_THE_SQUARE, ("benchmarks/square_forms", (0, 1, 2))),
     "aristoff_bangerth": ("drivers/aristoff_bangerth", (0, 2)),
     "gmsh_flow": ("benchmarks/gmsh_flow", (2, 3)),
-    "beam": ("drivers/beam", (0, 1)),
+    "beam": ("drivers/beam", (0, 1, 2)),
 }
 SAMPLES, ROUNDS, FINALISTS = 8, 3, 2
 FEW_UNKNOWNS = 20_000  # beyond, the simplest preconditioners are hopeless

@@ -30,6 +30,11 @@ def advection(level, mesh, k):
     return diffusion(level, mesh, k, wind=(20, 5))
 
 
+def squared(level, mesh, k):
+    """Not linear in k, and so not batched."""
+    return diffusion(level, mesh, k**2)
+
+
 def nonlinear(level, mesh, k):
     return diffusion(level, mesh, k, power=2)
 

@@ -14,6 +14,7 @@ from mlmc_hpc.solvers.lanes import LANES
 from mlmc_hpc.solvers.symbolic import fill, minimum_degree
 
 TILE = 4  # the rows and columns that are updated at a time, in registers
+BAND = 16  # the rows of a front that are worked on at a time, in the cache
 # A child joins its parent if that adds so few zeros to the factor, for each entry it would pass on.
 _ZEROS = 0.06
 
@@ -27,11 +28,10 @@ class Fronts(NamedTuple):
     Places are in arrays laid out [entry, lane], and are those of the first lane.
     """
 
-    halves: int  # 1 for L D Lᵀ, and 2 for L D U, where Uᵀ follows L in each front and the factor
+    halves: int  # 1 for L D Lᵀ, and 2 for L D U, where a front's row i also has its column i
     pivots: np.ndarray  # their number
     strides: np.ndarray  # from one row of a front to the next
-    areas: np.ndarray  # of one half
-    places: np.ndarray  # on the stack
+    places: np.ndarray  # on the stack, of what each passes to its parent; and last the stack's size
     row_starts: np.ndarray
     rows: np.ndarray  # places of the unknowns in a vector
     in_parent: np.ndarray  # by row, its number there
@@ -71,18 +71,17 @@ def plan(
         return np.asarray(np.searchsorted(keys, front * size + row) - row_starts[front])
 
     padded = -(-sizes // TILE) * TILE
-    strides = (padded + 1) * LANES  # odd, so that rows do not compete for one set of the cache
-    areas = padded * strides
+    strides = (halves * padded + 1) * LANES  # odd, so that rows do not compete for the cache's sets
 
     i, j = (np.argsort(nodes)[each] for each in terms[:2])
     kept = (i >= j) | (halves == 2)
     i, j, coefficients, weights = (each[kept] for each in (i, j, *terms[2:]))
     row, column = np.maximum(i, j), np.minimum(i, j)
     front = np.repeat(fronts, pivots)[column]
-    at = number_in(front, row) * strides[front] + (column - _starts(pivots)[front]) * LANES
-    at += (i < j) * areas[front]
+    column += (i < j) * padded[front] - _starts(pivots)[front]
+    at = number_in(front, row) * strides[front] + column * LANES
     # Terms with the same entry and coefficient are summed.
-    firsts = _starts(halves * areas)
+    firsts = _starts(sizes * strides)
     count = coefficients.max(initial=0) + 1
     sums, which = np.unique((firsts[front] + at) * count + coefficients, return_inverse=True)
     at, coefficients = np.divmod(sums, count)
@@ -99,8 +98,7 @@ def plan(
         halves,
         pivots,
         strides,
-        areas,
-        _stack(parents, halves * areas),
+        _stack(parents, halves * (sizes - pivots) * (sizes - pivots + 1) // 2 * LANES),
         row_starts,
         (nodes[rows] * LANES).astype(np.uint32),
         number_in(parents[owners], rows).astype(np.uint32),
@@ -156,7 +154,8 @@ def _stack(parents: np.ndarray, sizes: np.ndarray) -> np.ndarray:
             tops[sides[front]] += size
             held[parent] += size
     is_second = np.array(sides, bool)
-    return np.asarray(places + is_second * (places + sizes)[~is_second].max())
+    starts = places + is_second * (places + sizes)[~is_second].max()
+    return np.append(starts, (starts + sizes).max())
 
 
 def _starts(sizes: np.ndarray) -> np.ndarray:

@@ -7,8 +7,8 @@ import numpy as np
 from mlmc_hpc.machine.jit import bare
 from mlmc_hpc.solvers import Inverse
 from mlmc_hpc.solvers.cellwise import Cellwise
-from mlmc_hpc.solvers.front_kernels import factorise, substitute
-from mlmc_hpc.solvers.fronts import Ordering, plan
+from mlmc_hpc.solvers.front_kernels import Room, factorise, substitute
+from mlmc_hpc.solvers.fronts import BAND, Ordering, plan
 from mlmc_hpc.solvers.lanes import LANES, aligned_zeros
 
 
@@ -24,25 +24,25 @@ class LaneMultifrontal:
         terms = rows, columns, elements if owners is None else owners[elements], weights
         self.size = system.size
         self.fronts = fronts = plan(system.size, terms, self._halves, ordering)
-        self._stack = aligned_zeros((fronts.places + self._halves * fronts.areas).max())
-        self._k = aligned_zeros(fronts.slots.max() + LANES)
+        sizes = fronts.slots.max() + LANES, BAND * fronts.strides.max(), fronts.places[-1]
+        self._room = Room(*map(aligned_zeros, sizes))
         self._width = system.size * LANES + self._halves * fronts.factor_starts[-1]
-        self._room = self._factors = np.zeros((0, self._width))
+        self._held = self._factors = np.zeros((0, self._width))
         self._growth = np.zeros(0)
 
     def factorise(self, coefficients: np.ndarray) -> None:
         """`coefficients` is (batch, n)."""
         chunks = -(-len(coefficients) // LANES)
-        if chunks > len(self._room):
-            self._room = aligned_zeros(chunks * self._width).reshape(chunks, -1)
-        self._factors, self._growth = self._room[:chunks], np.zeros(chunks * LANES)
+        if chunks > len(self._held):
+            self._held = aligned_zeros(chunks * self._width).reshape(chunks, -1)
+        self._factors, self._growth = self._held[:chunks], np.zeros(chunks * LANES)
         coefficients = np.ascontiguousarray(coefficients, float)
-        factorise(self.fronts, self._stack, coefficients, self._k, self._factors, self._growth)
+        factorise(self.fronts, self._room, coefficients, self._factors, self._growth)
 
     def substitute(self, vectors: np.ndarray, transposed: bool = False) -> None:
         """From loads to solutions, in place. They are laid out as `in_lanes` gives them."""
         flat = vectors.reshape(len(vectors), -1)
-        substitute(self.fronts, self._stack, self._factors, int(transposed), flat)
+        substitute(self.fronts, self._room.band, self._factors, int(transposed), flat)
 
     def pivots(self) -> np.ndarray:
         """D of the first matrix, by unknown."""

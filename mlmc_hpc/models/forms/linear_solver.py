@@ -31,7 +31,7 @@ _STALE_ITERATIONS = 12  # with an earlier matrix's preconditioner, beyond which 
 class LinearSolver:
     def __init__(self, problem: Problem, batch_limit: int, nullspace: Nullspace) -> None:
         self._choices = functools.cache(functools.partial(choices, problem, batch_limit))
-        self._nullspace, self._is_mixed = nullspace, problem.is_mixed
+        self._nullspace = nullspace
         self._methods: dict[str, _Method] = {}
         self._failures: Counter[str] = Counter()
         self._loads = self._matrices = 0
@@ -54,8 +54,7 @@ class LinearSolver:
         if not size:
             x.zeroEntries()
             return
-        last = self._last if is_near and not self._is_mixed else None
-        if not (last and last.solves_as_set_up(b, x, tolerance)):
+        if not (is_near and self._last and self._last.solves_as_set_up(b, x, tolerance)):
             self._solve_in_turn(matrix, b, x, tolerance, size)
         self._nullspace.require_balance(b, x)
 
@@ -71,7 +70,8 @@ class LinearSolver:
                 # Only now are the others to blame, and not the sample.
                 self._failures.update(each.name for each in self._order[:place])
                 self._failures[choice.name], self._order = 0, self._order[place:]
-                self.name, self._last = choice.name, self._methods[choice.name]
+                self.name = choice.name
+                self._last = self._methods[choice.name] if choice.may_lag else None
                 return
         if not math.isfinite(matrix.norm()):
             raise ConvergenceError(NOT_FINITE)

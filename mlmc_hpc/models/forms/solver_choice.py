@@ -34,6 +34,7 @@ class Choice(NamedTuple):
     name: str
     options: dict[str, Any]
     is_direct: bool
+    may_lag: bool  # whether iterating with an earlier matrix's set-up beats a new one
 
 
 def choices(
@@ -47,15 +48,16 @@ def choices(
 
     kind = "cholesky" if is_symmetric else "lu"
     share = unknowns / batch_limit if batch_limit and problem.mesh.comm.size == 1 else math.inf
-    found = []
-    if share <= 1 and (d == 1 or (d == 2 and (is_reused or unknowns <= _SMALL))):
+    # Newton's later steps iterate with the first one's preconditioner, so that serves many loads.
+    is_newton, found = not problem.is_linear, []
+    is_substituted = is_reused or unknowns <= _SMALL or (is_newton and share <= 1 / 4)
+    most_for_cholmod = (2.5 if d == 2 or is_reused else 0.25) * has_package("cholmod")
+    if share <= 1 and (d == 1 or (d == 2 and is_substituted)):
         # PETSc's own has the fastest substitution.
         order = "metisnd" if unknowns > 5 * _SMALL and d > 1 and has_package("metis") else "amd"
         order = "nd" if order == "amd" and not has_package("amd") else order
         found.append(_direct(kind, "petsc", {"pc_factor_mat_ordering_type": order}))
-    elif (
-        is_symmetric and share <= (2.5 if d == 2 or is_reused else 0.25) and has_package("cholmod")
-    ):
+    elif is_symmetric and not is_newton and share <= most_for_cholmod:
         found.append(_direct(kind, "cholmod", {}))
     elif share <= (1 if is_reused else 1 / 8):
         found.append(_direct(kind, "mumps", _MUMPS))
@@ -64,10 +66,9 @@ def choices(
         options = multigrid(problem, {}) | patience
         options |= _SWEEPS if options["pc_type"] == "hypre" else {}
         is_last = unknowns > _BEARABLE[d]
-        # Newton's later steps share the first one's preconditioner, and seldom its symmetry.
-        for method in [_CG, *[GMRES] * is_last] if is_symmetric and problem.is_linear else [GMRES]:
+        for method in [_CG, *[GMRES] * is_last] if is_symmetric and not is_newton else [GMRES]:
             name = f"{method['ksp_type']} + {options['pc_type']}"
-            found.append(Choice(name, options | method, False))
+            found.append(Choice(name, options | method, False, True))
     return found + [pivoting] * (unknowns <= _BEARABLE[d] and pivoting not in found)
 
 
@@ -78,7 +79,7 @@ def multigrid(problem: Problem, chosen: dict[str, Any]) -> dict[str, Any]:
 
 def _direct(kind: str, package: str, options: dict[str, Any]) -> Choice:
     factors = {"pc_type": kind, "pc_factor_mat_solver_type": package, "ksp_max_it": 30}
-    return Choice(f"{kind}, {package}", GMRES | factors | options, True)
+    return Choice(f"{kind}, {package}", GMRES | factors | options, True, package == "petsc")
 
 
 def has_package(package: str) -> bool:
