@@ -192,6 +192,38 @@ def waves_on_which_amg_fails_are_factorised():
         helmholtz({"solver_parameters": {"ksp_max_it": 5}}).evaluate(XI)
 
 
+def large_levels_give_the_answers_of_superlu():
+    """Sizes at which fronts, nested dissection, CHOLMOD and incomplete factors are chosen."""
+
+    def cube(level, comm):
+        return fd.UnitCubeMesh(9, 9, 9, comm=comm)
+
+    def fine(level, comm):
+        return fd.UnitSquareMesh(70, 70, comm=comm)
+
+    def problem(level, mesh, k, wind=0, reaction=0, power=1):
+        space = fd.FunctionSpace(mesh, "P", 1)
+        u, v = fd.Function(space), fd.TestFunction(space)
+        load = 1 - fd.Constant(wind) * u.dx(0) - fd.Constant(reaction) * u
+        residual = (k**power * fd.dot(fd.grad(u), fd.grad(v)) - load * v) * fd.dx
+        return residual == 0, u, fd.DirichletBC(space, 1, 1), {"total": u * fd.dx}
+
+    superlu = {"pc_type": "lu", "pc_factor_mat_solver_type": "superlu"}
+    for mesh, variant, solver in [
+        (fine, {"wind": 30}, "batched: lu"),
+        (fine, {"power": 2}, "petsc: cholesky, cholmod"),
+        (fine, {"power": 2, "reaction": -300}, "petsc: lu, mumps"),
+        (cube, {}, "batched: cholesky"),
+        (cube, {"power": 2}, "petsc: cg + icc"),
+    ]:
+        parts = mesh, partial(problem, **variant), {"k": waves}
+        ours = mh.FiredrakeModel(*parts, inputs=2).build(0, None)
+        plain = mh.FiredrakeModel(*parts, inputs=2, batch_limit=0, solver_parameters=superlu)
+        expected = plain.build(0, None).evaluate(XI)["total"]
+        np.testing.assert_allclose(ours.evaluate(XI)["total"], expected, rtol=1e-8)
+        assert ours.facts["form"]["solver"] == solver
+
+
 def loose_plate(level, mesh, k):
     """Pulled at both ends, with no contraction: u = (x − 1/2, 0) / k but for a rigid motion."""
     space, (x, y) = fd.VectorFunctionSpace(mesh, "P", 1), fd.SpatialCoordinate(mesh)
@@ -232,3 +264,4 @@ elif __name__ == "__main__":
     a_floating_solution_gets_a_mean_of_zero()
     a_closed_cavity_has_its_hydrostatic_pressure()
     waves_on_which_amg_fails_are_factorised()
+    large_levels_give_the_answers_of_superlu()

@@ -11,7 +11,10 @@ from mlmc_hpc.machine import jit
 from mlmc_hpc.models.darcy.embedded import EmbeddedEngine
 from mlmc_hpc.models.darcy.problem import Outflow, Problem
 from mlmc_hpc.noise import normals
+from mlmc_hpc.solvers.lu import LaneLu
+from mlmc_hpc.solvers.multifrontal import LaneMultifrontal
 from tests.sites.test_multigrid import box, multigrid
+from tests.solvers.test_multifrontal import random_system
 
 PAGE = mmap.PAGESIZE
 mprotect = ctypes.CDLL(None).mprotect
@@ -59,6 +62,10 @@ def results():
     for cells, element in itertools.product(([3, 1], [1, 1, 2]), ("p1", "rt0")):
         elements, solver = multigrid(box(cells, element=element), 2)
         yield solver.solve(np.ones((1, len(elements.part))), np.ones((1, elements.system.size)))
+    for size, is_symmetric in itertools.product((1, 5, 16, 17, 70), (True, False)):
+        system = random_system(size, 6, size, is_symmetric, np.random.default_rng(size))
+        solver = (LaneMultifrontal if is_symmetric else LaneLu)(system)
+        yield solver.solve(np.ones((9, len(system.matrices))), np.ones((9, size)))
     for period, columns in itertools.product((8, 18, 30, 64), (8, 9, 17, 65)):
         values = normals(1, 0, 0, 2 * period * columns).reshape(2, period, columns)
         yield Hartley(period)(values, max(period // 2 + 1, 8), values[0].ravel())

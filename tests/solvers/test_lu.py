@@ -43,3 +43,4 @@ def test_a_matrix_that_needs_its_rows_exchanged_is_still_solved(diagonal):
     elements = np.array([np.eye(2), [[0, 1], [-2, 0]]])
     system = Cellwise(2, np.array([[0, 1], [0, 1]]), elements)
     assert_solves(system, np.array([[1, 1], [diagonal, 1], [2, 1.0]]), np.random.default_rng(0))
+    assert_solves(system, np.array([[diagonal, 1.0]]), np.random.default_rng(0))

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from mlmc_hpc.models.forms.problem import Problem
 
 # By the dimension of the cells. Beyond, AMG is about as fast, and needs far less memory.
-_BATCH_LIMITS = {1: 100_000, 2: 100_000, 3: 4000}
+_BATCH_LIMITS = {1: 100_000, 2: 100_000, 3: 8000}
 _NEWTON_STEPS = 4
 MOST_IN_LOADS = 2**24  # numbers, of all the steps of a batched level
 
@@ -67,7 +67,7 @@ class Size(NamedTuple):
         steps = self.steps * self.refinement**level
         if self._is_batched(level, 1):
             factor = self._factor_entries(level)
-            factorising = 0.002 * entries + 1e-4 * factor**2 / unknowns
+            factorising = 0.002 * entries + 5e-5 * factor**2 / unknowns
             return factorising + steps * (0.001 * entries + 5e-4 * factor)
         solves = 1 if self.is_linear else _NEWTON_STEPS
         return max(steps, 1) * solves * (2000 + 0.05 * entries + 2 * unknowns)

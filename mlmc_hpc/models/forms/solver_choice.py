@@ -26,6 +26,7 @@ _CHEAP = {1: math.inf, 2: 250_000, 3: 20_000}
 _BEARABLE = {1: math.inf, 2: 2_000_000, 3: 100_000}
 _PATIENCE = {1: 60, 2: 60, 3: 200}  # iterations, after which a cheap factorisation is faster
 _SMALL = 4000  # unknowns, up to which dense blocks do not pay in a factorisation
+_DISSECTED = 20_000  # unknowns, beyond which nested dissection beats minimum degree
 
 
 class Choice(NamedTuple):
@@ -40,36 +41,55 @@ class Choice(NamedTuple):
 def choices(
     problem: Problem, batch_limit: int, is_symmetric: bool, is_reused: bool
 ) -> list[Choice]:
-    """`is_reused` says that each matrix has many loads. `batch_limit` scales the direct ones."""
+    """`is_reused` says that each matrix has many loads. `batch_limit` scales what is small."""
     unknowns, d = problem.space.dim(), problem.mesh.topological_dimension
     pivoting = _direct("lu", "mumps", _MUMPS)
     if problem.is_mixed:  # no one AMG suits these
         return [*[_direct("cholesky", "mumps", _MUMPS)] * is_symmetric, pivoting]
 
-    kind = "cholesky" if is_symmetric else "lu"
     share = unknowns / batch_limit if batch_limit and problem.mesh.comm.size == 1 else math.inf
-    # Newton's later steps iterate with the first one's preconditioner, so that serves many loads.
-    is_newton, found = not problem.is_linear, []
-    is_substituted = is_reused or unknowns <= _SMALL or (is_newton and share <= 1 / 4)
-    most_for_cholmod = (2.5 if d == 2 or is_reused else 0.25) * has_package("cholmod")
-    if share <= 1 and (d == 1 or (d == 2 and is_substituted)):
-        # PETSc's own has the fastest substitution.
-        order = "metisnd" if unknowns > 5 * _SMALL and d > 1 and has_package("metis") else "amd"
-        order = "nd" if order == "amd" and not has_package("amd") else order
-        found.append(_direct(kind, "petsc", {"pc_factor_mat_ordering_type": order}))
-    elif is_symmetric and not is_newton and share <= most_for_cholmod:
-        found.append(_direct(kind, "cholmod", {}))
-    elif share <= (1 if is_reused else 1 / 8):
-        found.append(_direct(kind, "mumps", _MUMPS))
-    else:
-        patience = {"ksp_max_it": _PATIENCE[d]} if unknowns <= _CHEAP[d] else {}
-        options = multigrid(problem, {}) | patience
-        options |= _SWEEPS if options["pc_type"] == "hypre" else {}
-        is_last = unknowns > _BEARABLE[d]
-        for method in [_CG, *[GMRES] * is_last] if is_symmetric and not is_newton else [GMRES]:
-            name = f"{method['ksp_type']} + {options['pc_type']}"
-            found.append(Choice(name, options | method, False, True))
+    small = _small(problem, share, is_symmetric, is_reused)
+    found = [small] if small else []
+    found += [] if small and small.is_direct else _amg(problem, is_symmetric)
     return found + [pivoting] * (unknowns <= _BEARABLE[d] and pivoting not in found)
+
+
+def _small(problem: Problem, share: float, is_symmetric: bool, is_reused: bool) -> Choice | None:
+    """What beats AMG on one rank, at this share of the batches' limit."""
+    unknowns, d = problem.space.dim(), problem.mesh.topological_dimension
+    kind, is_newton = "cholesky" if is_symmetric else "lu", not problem.is_linear
+    is_dissected = d > 1 and unknowns > _DISSECTED and has_package("metis")
+    order = {"pc_factor_mat_ordering_type": "metisnd"} if is_dissected else {}
+    if d == 3 and share <= 25 and not (problem.space.value_shape or (is_reused and share <= 2.5)):
+        method, kind = (_CG, "icc") if is_symmetric else ({"ksp_type": "fgmres"}, "ilu")
+        options = {**method, "pc_type": kind, "ksp_max_it": 2 * _PATIENCE[d]}
+        return Choice(f"{method['ksp_type']} + {kind}", options, False, False)
+    if share > 2.5:
+        return None
+    # PETSc's own has the fastest substitution. Newton's later steps iterate with it.
+    is_substituted = is_reused or unknowns <= _SMALL or (is_newton and share <= 1 / 4)
+    if share <= 1 and (d == 1 or (d == 2 and is_substituted)):
+        least_degree = {"pc_factor_mat_ordering_type": "amd" if has_package("amd") else "nd"}
+        return _direct(kind, "petsc", order or least_degree)
+    if is_symmetric and (d == 3 or not is_newton) and has_package("cholmod"):
+        return _direct(kind, "cholmod", order)
+    return (
+        _direct(kind, "mumps", _MUMPS) if share <= (1 if is_reused or d == 3 else 1 / 8) else None
+    )
+
+
+def _amg(problem: Problem, is_symmetric: bool) -> list[Choice]:
+    unknowns, d = problem.space.dim(), problem.mesh.topological_dimension
+    options = multigrid(problem, {})
+    options |= {"ksp_max_it": _PATIENCE[d]} if unknowns <= _CHEAP[d] else {}
+    options |= _SWEEPS if options["pc_type"] == "hypre" else {}
+    # Newton's later steps keep the preconditioner, but seldom the symmetry.
+    methods = [_CG] if is_symmetric and problem.is_linear else []
+    methods += [GMRES] if not methods or unknowns > _BEARABLE[d] else []
+    return [
+        Choice(f"{each['ksp_type']} + {options['pc_type']}", options | each, False, True)
+        for each in methods
+    ]
 
 
 def multigrid(problem: Problem, chosen: dict[str, Any]) -> dict[str, Any]:
