@@ -9,7 +9,7 @@ from mlmc_hpc.solvers.lu import LaneLu
 
 def dense(system, coefficients):
     matrix = np.zeros((system.size + 1,) * 2)  # −1 is the last row
-    for unknowns, element, value in zip(*system[1:], coefficients, strict=True):
+    for unknowns, element, value in zip(*system[1:3], coefficients, strict=True):
         np.add.at(matrix, np.ix_(unknowns, unknowns), value * element)
     return matrix[:-1, :-1]
 
@@ -43,3 +43,4 @@ def test_a_matrix_that_needs_its_rows_exchanged_is_still_solved(diagonal):
     elements = np.array([np.eye(2), [[0, 1], [-2, 0]]])
     system = Cellwise(2, np.array([[0, 1], [0, 1]]), elements)
     assert_solves(system, np.array([[1, 1], [diagonal, 1], [2, 1.0]]), np.random.default_rng(0))
+    assert_solves(system, np.array([[diagonal, 1.0]]), np.random.default_rng(0))
