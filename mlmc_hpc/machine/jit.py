@@ -125,6 +125,23 @@ class _Kernel(_Compiled):
         entry = self._entries[kinds]
         return entry(words) if entry else self._dispatcher(*arguments)
 
+    def bind(self, *first: Any) -> Function:
+        """As `functools.partial`, but large tuples of arrays are taken apart only once."""
+        fixed: list[int] = []
+        leading = machine_code.flatten(first, fixed)
+        entries: dict[Any, machine_code.Entry | None] = {}
+
+        def call(*rest: Any) -> Any:
+            words = fixed.copy()
+            kinds = machine_code.flatten(rest, words)
+            if entry := entries.get(kinds):
+                return entry(words)
+            result = self(*first, *rest)
+            entries[kinds] = self._entries[leading + kinds[1:]]
+            return result
+
+        return call
+
     def _prepare(self, kinds: Any, arguments: tuple[Any, ...]) -> machine_code.Entry | None:
         """The cached code, or else None, and then the dispatcher is ready."""
         if _Kernel._internals_differ:
@@ -186,7 +203,7 @@ def _fallback_text(error: Exception) -> str:
     )
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function) -> _Kernel:
     """Compile a function.
 
     If it takes arrays, numbers and tuples of these, and returns nothing, it is cached. Later
@@ -195,7 +212,7 @@ def kernel(function: Function) -> Function:
     return _Kernel(function, _UNWRAPPED)
 
 
-def bare(function: Function) -> Function:
+def bare(function: Function) -> _Kernel:
     """A kernel that makes no arrays, and so is spared the counting of references to them."""
     return _Kernel(function, _BARE)
 

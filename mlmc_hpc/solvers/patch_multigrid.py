@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mlmc_hpc.machine.jit import Function
 from mlmc_hpc.solvers import (
     ConvergenceError,
     Inverse,
@@ -53,6 +54,13 @@ class PatchMultigrid:
         self._layers, self._transfers = [finest], list[patch_layers.Transfer]()
         self._add_coarse_layers([first, *spaces[1:]], pairs, numbers, vertices)
         self._iterates = [patch_layers.zeros(len(finest.weights), kept) for _ in range(2)]
+        self._turn = patch_kernels.turn.bind(finest)
+        self._descents, self._ascents = list[Function](), list[Function]()
+        for (fine, coarse), by in self._steps:
+            self._descents.append(patch_kernels.descend.bind(fine, by.restriction, coarse.vectors))
+            self._ascents.insert(
+                0, patch_kernels.ascend.bind(fine, by.prolongation, coarse.vectors)
+            )
         self._tolerance = TOLERANCE
         self.iterations = 0  # of the last solve
 
@@ -143,9 +151,9 @@ class PatchMultigrid:
             if error <= goal:
                 patch_elimination.expand(self._whole, source, x, step, direction, solution)
                 return
-            for (fine, coarse), transfer in reversed(self._steps):
-                patch_kernels.ascend(fine, transfer.prolongation, coarse.vectors)
-            patch_kernels.turn(finest, step, error / previous, x, direction, energy)
+            for ascend in self._ascents:
+                ascend()
+            self._turn(step, error / previous, x, direction, energy)
             if not 0 < energy[0] < np.inf:
                 break
             previous, step = error, error / float(energy[0])
@@ -154,8 +162,8 @@ class PatchMultigrid:
     def _descend(self, coarsest: Inverse, step: float) -> float:
         """The first half of a V-cycle. Gives residual · (V-cycle of it), the squared error."""
         error = np.zeros(1)
-        for (fine, coarse), transfer in self._steps:
-            patch_kernels.descend(fine, transfer.restriction, coarse.vectors, step, error)
+        for descend in self._descents:
+            descend(step, error)
             step = 0.0
         last = self._layers[-1].vectors
         last.solution.fill(0)

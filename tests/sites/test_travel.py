@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import quad
 
+from mlmc_hpc.models.darcy.site.aquifer import Coefficients
 from mlmc_hpc.models.darcy.site.engine import SiteEngine
 from mlmc_hpc.models.darcy.site.tracker import ParticleError
 from tests.sites.studies import job, on_map, solve
@@ -134,7 +135,8 @@ def test_a_particle_in_an_eddy_is_stopped_and_a_broken_flow_gives_no_time():
     stream = -np.linalg.norm(part.corners - 2, axis=2)
     velocity = np.einsum("cv,cva->ca", stream, part.gradients) @ [[0, 1], [-1, 0]]
     flows = -2 * part.volumes[:, None] * np.einsum("cva,ca->cv", part.gradients, velocity)
-    pores = np.ones((len(part), 1))
+    still = engine.solve(Coefficients(np.zeros((1, len(part))), None, np.zeros((1, 0)))).facet_flows
+    still = still._replace(heads=0 * still.heads)
     with pytest.raises(ParticleError, match="circles"):
-        tracker.require_arrival(tracker(flows[..., None], pores))
-    assert np.isnan(tracker(np.nan * flows[..., None], pores).times).all()
+        tracker.require_arrival(tracker(still._replace(loads=flows[..., None])))
+    assert np.isnan(tracker(still._replace(loads=np.nan * flows[..., None])).times).all()

@@ -44,8 +44,9 @@ class Properties:
         self.rim_values = (elements.numbers[elements.hosts[self.rim]] - unknown).clip(-1)
         numbers = elements.system.unknowns[self.rim].ravel()
         places = np.flatnonzero(numbers >= 0)
-        entries = np.ones(places.size), (numbers[places], places)
-        self.rim_assembly = scipy.sparse.csc_array(entries, (unknown, numbers.size))
+        self.rim_unknowns, rows = np.unique(numbers[places], return_inverse=True)
+        shape = self.rim_unknowns.size, numbers.size
+        self.rim_assembly = scipy.sparse.csr_array((np.ones(places.size), (rows, places)), shape)
 
     def _by_cell(self, name: str) -> Affine:
         site, part = self.elements.site, self.elements.part
@@ -84,15 +85,16 @@ class Aquifer:
         if properties.has_recharge:
             given = properties.recharge(self.numbers)
             self.recharge = given if self.recharge is None else given + self.recharge
-        self._by_sample = self._joined(exponential(self.log_conductivity.T), self._conductance)
+        # The elements' coefficients, with the batch first.
+        self.by_sample = self._joined(exponential(self.log_conductivity.T), self._conductance)
 
     @cached_property
     def coefficients(self) -> np.ndarray:
         """By element: k, and then the exchanges' conductances."""
-        return np.ascontiguousarray(self._by_sample.T)
+        return np.ascontiguousarray(self.by_sample.T)
 
     def coefficients_of(self, elements: np.ndarray) -> np.ndarray:
-        return self._by_sample[:, elements].T
+        return self.by_sample[:, elements].T
 
     @cached_property
     def storage(self) -> np.ndarray:
@@ -106,8 +108,8 @@ class Aquifer:
     def for_solver(self, span: float) -> np.ndarray:
         """The coefficients (batch, elements) for an implicit step of this length in time."""
         if not self.elements.site.timeline:
-            return self._by_sample
-        return self._joined(self._by_sample, self.storage / span)
+            return self.by_sample
+        return self._joined(self.by_sample, self.storage / span)
 
     def source(self, with_wells: bool) -> np.ndarray:
         """The right side (batch, unknowns) of the steady equations."""
@@ -115,12 +117,13 @@ class Aquifer:
         fixed = np.vstack([self.fixed_heads, np.zeros(self.fixed_heads.shape[1])])[own.rim_values]
         loads = -self.coefficients_of(own.rim)[:, None] * (own.rim_matrices @ fixed)
         loads[len(loads) - len(self.supply) :] += self.exchange_loads()
-        total = own.rim_assembly @ loads.reshape(-1, self.batch)
+        total = np.zeros((self.batch, elements.keys.size))
+        total[:, own.rim_unknowns] = (own.rim_assembly @ loads.reshape(-1, self.batch)).T
         if self.recharge is not None:
-            total += elements.lumping @ self.recharge
-        if with_wells and len(self.rates):
-            total += own.wells.sources @ self.rates
-        return np.ascontiguousarray(total.T)
+            total += (elements.lumping @ self.recharge).T
+        if with_wells:
+            total[:, own.wells.unknowns] += self.rates.T @ own.wells.sources
+        return total
 
     def exchange_loads(self) -> np.ndarray:
         return self.elements.exchanges.sizes[..., None] * self.supply[:, None]

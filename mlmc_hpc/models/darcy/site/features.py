@@ -55,14 +55,13 @@ def _releases(site: Site) -> list[tuple[Release, float]]:
 
 def _pathlines(site: Site, releases: list[tuple[Release, float]], flow: Flow) -> list[np.ndarray]:
     properties, part, lines = flow.aquifer.properties, flow.elements.part, []
-    given = flow.facet_flows, flow.aquifer.pores
     for release, limit in releases:
         some = Release(release.starts[:: -(-len(release.starts) // _LINES)], release.target)
-        lines += pathlines(Tracker(properties, some, None).stepper(*given), part, limit)
+        lines += pathlines(Tracker(properties, some, None).stepper(flow.facet_flows), part, limit)
     for zone in (each for each in site.quantities.values() if isinstance(each, CaptureZone)):
         upstream = Upstream(properties, zone, None, _LINES // (part.dimension + 1))
         wells = np.array([site.wells[n].at for n in zone.wells])
-        for line in pathlines(upstream.stepper(*given), part, zone.limit):
+        for line in pathlines(upstream.stepper(flow.facet_flows), part, zone.limit):
             lines.append(np.vstack([wells[np.linalg.norm(wells - line[0], axis=1).argmin()], line]))
     return lines
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from mlmc_hpc.models.darcy.site.aquifer import Aquifer
 from mlmc_hpc.models.darcy.site.elements import Elements
+from mlmc_hpc.models.darcy.site.paths import Flows
 
 
 @dataclass
@@ -58,13 +59,19 @@ class Flow:
         return self._with_loads(residuals, own.rim[own.rim < len(elements.part)])
 
     @cached_property
-    def facet_flows(self) -> np.ndarray:
+    def facet_flows(self) -> Flows:
         """With RT0, the flows out of each cell through its facets."""
-        elements, residuals = self.elements, self.residuals
-        if (elements.exchanges.facets >= 0).all():
-            return residuals[: len(elements.part)]
-        by_cell = elements.hosting @ residuals.reshape(len(residuals), -1)
-        return by_cell.reshape(-1, *residuals.shape[1:])
+        aquifer, elements, cells = self.aquifer, self.elements, len(self.elements.part)
+        inside = np.flatnonzero(elements.exchanges.facets < 0)
+        loads = np.zeros((0, 0, 0))
+        if inside.size or len(self.factors) or aquifer.recharge is not None:
+            blank = np.zeros((len(elements), elements.part.dimension + 1, aquifer.batch))
+            loads = self._with_loads(blank, np.arange(cells))[:cells]
+        if inside.size:
+            of_exchanges = self.rim_residuals[-len(elements.exchanges) :]
+            np.add.at(loads, elements.exchanges.hosts[inside], of_exchanges[inside])
+        given = self.heads.T, aquifer.by_sample, loads, aquifer.pores
+        return Flows(elements.system.matrices, elements.numbers, *map(np.ascontiguousarray, given))
 
     @property
     def rates(self) -> np.ndarray:

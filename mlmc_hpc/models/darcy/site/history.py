@@ -65,24 +65,18 @@ class History:
         return np.ascontiguousarray((self.aquifer.elements.lumping @ self.aquifer.storage).T)
 
     def by_number(self, unknowns: np.ndarray, fixed: np.ndarray | float = 0) -> np.ndarray:
-        """From (batch, unknowns) to (values, batch)."""
-        values = np.empty((self.aquifer.elements.values, len(unknowns)))
+        """From (batch, unknowns) to (values, batch). Each sample stays together in memory."""
+        values = np.empty((len(unknowns), self.aquifer.elements.values)).T
         values[: unknowns.shape[1]], values[unknowns.shape[1] :] = unknowns.T, fixed
         return values
 
     def _states(self) -> Iterator[State]:
-        aquifer, masses, sources = (
-            self.aquifer,
-            self.masses(),
-            self.aquifer.properties.wells.sources,
-        )
+        aquifer, masses, wells = self.aquifer, self.masses(), self.aquifer.properties.wells
         last = before = np.zeros((aquifer.batch, masses.shape[1]))
-        loaded = np.unique(sources.nonzero()[0])
-        shares = sources[loaded].toarray().T
         for stage in self.stages:
             start = last + stage.momentum * (last - before) if stage.momentum else last
             source = masses / stage.span * start
-            source[:, loaded] += (stage.factors * aquifer.rates.T) @ shares
+            source[:, wells.unknowns] += (stage.factors * aquifer.rates.T) @ wells.sources
             before, last = last, self.solve(stage.span, source[:, None])[:, 0]
             if self._keep or stage.time is not None:
                 state = State(stage, last, (last - start) / stage.span)

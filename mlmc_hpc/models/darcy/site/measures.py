@@ -74,9 +74,7 @@ class Measures:
                 return lambda flow: flow.log_conductivity.repeat(corners, axis=0)
             case CaptureZone():
                 upstream = Upstream(self._properties, quantity, self._comm)
-                return lambda flow: upstream(flow.facet_flows, flow.aquifer.pores).repeat(
-                    corners, 0
-                )
+                return lambda flow: upstream(flow.facet_flows).repeat(corners, 0)
             case TravelTime(release):
                 return partial(self._travel_time, quantity, self._tracker(release))
             case Capture(release):
@@ -127,7 +125,7 @@ class Measures:
 
     def _journeys(self, tracker: Tracker, flow: Flow) -> Journeys:
         if tracker.release not in flow.journeys:
-            flow.journeys[tracker.release] = tracker(flow.facet_flows, flow.aquifer.pores)
+            flow.journeys[tracker.release] = tracker(flow.facet_flows)
         found: Journeys = flow.journeys[tracker.release]
         return found
 

@@ -45,35 +45,54 @@ class Tracks(NamedTuple):
     outflow: np.ndarray  # room for a cell's flows
 
 
+class Flows(NamedTuple):
+    """The flows out of a cell are load − k M p. Paths meet few cells, so only theirs are formed."""
+
+    matrices: np.ndarray  # M, by cell
+    numbers: np.ndarray  # of each cell's heads
+    heads: np.ndarray  # by sample and number
+    conductivity: np.ndarray  # by sample and cell
+    loads: np.ndarray  # by cell, facet and sample; or empty if there are none
+    pores: np.ndarray  # by cell and sample; or with one column
+
+
+@inlined
+def read_cell(tracks: Tracks, flows: Flows, cell: int, sample: int) -> float:
+    """Puts the cell's flows into `tracks.outflow`, and gives its volume of water."""
+    outflow, heads = tracks.outflow, flows.heads[sample]
+    for i in range(outflow.size):
+        product = 0.0
+        for j in range(outflow.size):
+            product += flows.matrices[cell, i, j] * heads[flows.numbers[cell, j]]
+        outflow[i] = -flows.conductivity[sample, cell] * product
+        if len(flows.loads):
+            outflow[i] += flows.loads[cell, i, sample]
+    return tracks.volumes[cell] * flows.pores[cell, min(sample, flows.pores.shape[1] - 1)]
+
+
 @bare
-def advance(
-    tracks: Tracks, flows: np.ndarray, pores: np.ndarray, particles: np.ndarray, most: float
-) -> None:
+def advance(tracks: Tracks, flows: Flows, particles: np.ndarray, most: float) -> None:
     """Move particles (batch, starts, …) until they stop or enter another rank's cells.
 
-    They pause after `most` steps in all. `pores` are by cell and sample, or have one column.
+    They pause after `most` steps in all.
     """
-    outflow = tracks.outflow
     for sample in range(len(particles)):
         for number in range(particles.shape[1]):
             particle = particles[sample, number]
             while particle[STATE] == MOVING and particle[STEPS] < most:
                 cell, entry = int(particle[CELL]) - tracks.first_cell, int(particle[ENTRY])
-                if not 0 <= cell < len(flows):
+                if not 0 <= cell < len(tracks.volumes):
                     break
                 if tracks.is_goal[cell]:
                     particle[STATE] = ARRIVED
                     break
+                water, before = read_cell(tracks, flows, cell, sample), particle[TIME]
                 if entry >= 0 and tracks.river[cell, entry]:
-                    _drain(particle, -flows[cell, entry, sample] / particle[FLOW])
+                    _drain(particle, -tracks.outflow[entry] / particle[FLOW])
                     if particle[STATE] == ASTRAY:
                         break
                 if tracks.pumped[cell]:
                     _visit_pump(particle)
-                water = tracks.volumes[cell] * pores[cell, min(sample, pores.shape[1] - 1)]
-                before = particle[TIME]
-                for i in range(outflow.size):
-                    outflow[i] = flows[cell, i, sample]
                 total = bar_rounding(tracks, cell, particle)
                 cross(tracks, cell, water, total, particle)
                 if tracks.leaky[cell] and not tracks.pumped[cell]:

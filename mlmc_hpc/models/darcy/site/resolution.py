@@ -45,9 +45,11 @@ def weak_pumps(
         return
     cells = site.hierarchy.locate(np.array([well.at for well in pumps], float), part.level)[0]
     mine, passing = part.holds(cells), np.zeros(len(pumps))
-    passing[mine] = median_flow().facet_flows[cells[mine] - part.start].clip(0).sum(axis=(1, 2))
-    for well, flow in zip(pumps, comm.allreduce(passing) if comm else passing, strict=True):
-        if flow > -_PASSING * well.rate:
+    flow = median_flow()
+    flows = flow.elements.hosting @ flow.residuals[..., 0]
+    passing[mine] = flows[cells[mine] - part.start].clip(0).sum(axis=1)
+    for well, passed in zip(pumps, comm.allreduce(passing) if comm else passing, strict=True):
+        if passed > -_PASSING * well.rate:
             warning = (
                 f"its capture zone is narrower than its cell on level {part.level}, so particles "
                 "pass it that it would capture, and the error bar does not show that. If their "

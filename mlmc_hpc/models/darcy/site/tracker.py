@@ -57,13 +57,13 @@ class Tracker:
         self._starts = np.array(release.starts, float)
         self._released = self._particles_at(self._starts)
 
-    def __call__(self, flows: np.ndarray, pores: np.ndarray) -> Journeys:
-        """For flows by cell, facet and sample. Collective."""
+    def __call__(self, flows: paths.Flows) -> Journeys:
+        """Collective."""
 
         def move(particles: np.ndarray) -> None:
-            paths.advance(self._tracks, flows, pores, particles, np.inf)
+            paths.advance(self._tracks, flows, particles, np.inf)
 
-        particles = np.tile(self._released, (flows.shape[2], 1, 1))
+        particles = np.tile(self._released, (len(flows.heads), 1, 1))
         particles = follow(move, particles, self._part, self._comm)
         if self._stuck(particles, _SHIFTS[0]).any():
             for shift, released in self._beside:
@@ -86,9 +86,9 @@ class Tracker:
             particle = journeys.particles[sample, start]
             raise ParticleError(self._cause(self.release.starts[start], particle))
 
-    def stepper(self, flows: np.ndarray, pores: np.ndarray) -> Stepper:
+    def stepper(self, flows: paths.Flows) -> Stepper:
         def move(particles: np.ndarray, steps: float) -> None:
-            paths.advance(self._tracks, flows, pores, particles, steps)
+            paths.advance(self._tracks, flows, particles, steps)
 
         return self._released[None].copy(), move
 

@@ -24,9 +24,11 @@ from mlmc_hpc.models.darcy.site.paths import (
     TIME,
     TRAPPED,
     TUBE,
+    Flows,
     Tracks,
     bar_rounding,
     cross,
+    read_cell,
 )
 from mlmc_hpc.models.darcy.site.quantities import Boundaries, CaptureZone, Target, spread
 from mlmc_hpc.models.darcy.site.tracks import Stepper, follow, particles_in, tracks_of
@@ -63,22 +65,24 @@ class Upstream:
         count = count or max(round(cells ** (1 - 0.5 / d) / (2 * d + 2)), _FEWEST)
         self._released = _on_facets(beyond[beyond >= 0], count if d > 1 else 1, d)
 
-    def __call__(self, flows: np.ndarray, pores: np.ndarray) -> np.ndarray:
-        """The shares by cell and sample, for flows by cell, facet and sample. Collective."""
-        shares = np.zeros((flows.shape[2], len(flows)))
+    def __call__(self, flows: Flows) -> np.ndarray:
+        """The shares by cell and sample. Collective."""
+        shares = np.zeros((len(flows.heads), len(self._part)))
 
         def move(particles: np.ndarray) -> None:
-            _sweep(self._tracks, flows, pores, particles, math.inf, self._limit, shares)
+            _sweep(self._tracks, flows, particles, math.inf, self._limit, shares)
 
         follow(move, np.tile(self._released, (len(shares), 1, 1)), self._part, self._comm)
-        shares[:, self._pumps] = flows[self._pumps].sum(axis=1).T < 0
+        shares[:, self._pumps] = (
+            flows.loads[self._pumps].sum(axis=1).T < 0 if len(flows.loads) else 0
+        )
         return shares.T
 
-    def stepper(self, flows: np.ndarray, pores: np.ndarray) -> Stepper:
-        shares = np.zeros((1, len(flows)))
+    def stepper(self, flows: Flows) -> Stepper:
+        shares = np.zeros((1, len(self._part)))
 
         def move(particles: np.ndarray, steps: float) -> None:
-            _sweep(self._tracks, flows, pores, particles, steps, self._limit, shares)
+            _sweep(self._tracks, flows, particles, steps, self._limit, shares)
 
         return self._released[None].copy(), move
 
@@ -99,8 +103,7 @@ def _on_facets(facets: np.ndarray, count: int, d: int) -> np.ndarray:
 @bare
 def _sweep(
     tracks: Tracks,
-    flows: np.ndarray,
-    pores: np.ndarray,
+    flows: Flows,
     particles: np.ndarray,
     most: float,
     limit: float,
@@ -116,16 +119,15 @@ def _sweep(
             particle = particles[sample, number]
             while particle[STATE] == MOVING and particle[STEPS] < most:
                 cell = int(particle[CELL]) - tracks.first_cell
-                if not 0 <= cell < len(flows):
+                if not 0 <= cell < len(tracks.volumes):
                     break
-                tube = particle[TUBE] * flows[cell, int(particle[ENTRY]), sample]
+                water, before = read_cell(tracks, flows, cell, sample), particle[TIME]
+                tube = particle[TUBE] * outflow[int(particle[ENTRY])]
                 if tracks.is_goal[cell] or tube <= 0 or particle[TUBE] < _SPENT:
                     particle[STATE] = ARRIVED
                     break
                 for i in range(outflow.size):
-                    outflow[i] = -flows[cell, i, sample]
-                water = tracks.volumes[cell] * pores[cell, min(sample, pores.shape[1] - 1)]
-                before = particle[TIME]
+                    outflow[i] = -outflow[i]
                 total = bar_rounding(tracks, cell, particle)
                 facet = cross(tracks, cell, water, total, particle)
 

@@ -35,11 +35,14 @@ class Wells:
         self.points = np.vstack([part.centres, places[self.bored]])  # where k is needed
         hosts = self.all_cells[self.bored] - part.start
         self.ancestors = np.append(part.ancestors, part.ancestors[hosts])
-        # From the heads to the head at each well. Its transpose makes loads of the wells' rates.
+        # From the heads to the head at each well.
         rows = self.held.repeat(part.dimension + 1)
         entries = self.shares.ravel(), (rows, elements.numbers[self.cells].ravel())
         self.probes = scipy.sparse.csr_array(entries, (len(wells), elements.values))
-        self.sources = scipy.sparse.csr_array(self.probes[:, : elements.keys.size].T)
+        self.unknowns = np.unique(self.probes.indices[self.probes.indices < elements.keys.size])
+        self.sources = self.probes[
+            :, self.unknowns
+        ].toarray()  # from rates to those unknowns' loads
 
 
 def bore_resistance(site: Site, level: int, well: Well, cell: int) -> float:
