@@ -48,6 +48,14 @@ JOBS: dict[str, Callable[[int], Measured]] = {
 }
 
 
+def warm_up(checkouts: list[Path]) -> None:
+    """Compiles the kernels of every solver."""
+    for checkout in checkouts:
+        os.environ["PYTHONPATH"] = str(checkout)
+        run(CASE_2, "estimator.samples=[8, 8, 8, 2, 2]")
+        run(CASE_1.with_name("site.toml"), "estimator.samples=[8, 8, 8, 2, 2]")
+
+
 def row(job: str, checkouts: list[Path], seeds: int) -> list[str]:
     runs: dict[Path, list[Measured]] = {each: [] for each in checkouts}
     for seed in range(1, seeds + 1):
@@ -70,7 +78,7 @@ def row(job: str, checkouts: list[Path], seeds: int) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("checkout", type=Path, help="whose kernels an earlier run has compiled")
+    parser.add_argument("checkout", type=Path, help="the other one")
     parser.add_argument("--jobs", nargs="+", choices=JOBS, default=list(JOBS))
     parser.add_argument("--seeds", type=int, default=3)
     options = parser.parse_args()
@@ -78,6 +86,8 @@ def main() -> None:
     on_one_core()
     with scratch() as elsewhere:
         os.chdir(elsewhere)  # or Python would find the package in the working directory
+        if options.jobs != ["first"]:
+            warm_up(checkouts)
         rows = [row(job, checkouts, options.seeds) for job in options.jobs]
     show(["job", "theirs", "ours", "ratio", "their answer", "our answer"], rows)
 

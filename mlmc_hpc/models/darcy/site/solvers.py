@@ -23,6 +23,7 @@ Embedded = Literal["cholesky", "cg + multigrid", "cg + pyamg"]
 # or in two dimensions takes a tolerable 1.5 GiB.
 SMALLEST_MULTIGRID = {1: math.inf, 2: 80_000, 3: 6_000}
 LARGEST_DIRECT = {1: math.inf, 2: 600_000, 3: 25_000}
+_SMALLEST_FRONTAL = {1: math.inf, 2: 25_000, 3: 4_000}  # from here on, dense fronts pay
 # Multigrid takes about eight iterations for each unit of the worst cell's stretch. PETSc's has less
 # of a lead to lose.
 _MOST_STRETCH, _MOST_STRETCH_IN_PETSC = {2: 10, 3: 60}, {2: 4, 3: 10}
@@ -71,6 +72,10 @@ def make_solver(elements: Elements, choice: Embedded | Petsc) -> Any:
     match choice:
         case Petsc():
             return _shared(elements, *choice)
+        case "cholesky" if elements.keys.size > _SMALLEST_FRONTAL[elements.part.dimension]:
+            from mlmc_hpc.solvers.multifrontal import LaneMultifrontal
+
+            return LaneMultifrontal(elements.system)
         case "cholesky":
             return LaneCholesky(elements.system)
         case "cg + multigrid":
