@@ -20,7 +20,8 @@ def test_time_steps_in_batches_and_by_petsc(box):
 
 
 def test_the_examples_continuous_coefficients_and_nullspaces(box):
-    box.launch([sys.executable, Path(__file__).with_name("physics_cases.py")]).wait().expect(0)
+    done = box.launch([sys.executable, Path(__file__).with_name("physics_cases.py")]).wait()
+    assert "CHOLMOD" not in done.expect(0).out + done.err  # that would spoil the output of --json
 
 
 def test_a_group_finds_the_same_nullspaces_and_vertices(box):

@@ -73,6 +73,8 @@ class LinearSolver:
                 self.name = choice.name
                 self._last = self._methods[choice.name] if choice.may_lag else None
                 return
+            del self._methods[choice.name]  # a failure may have left it in any state
+        self._last = None
         if not math.isfinite(matrix.norm()):
             raise ConvergenceError(NOT_FINITE)
         if any(each.is_direct and "mumps" in each.name for each in self._order):

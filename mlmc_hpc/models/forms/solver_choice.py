@@ -21,6 +21,8 @@ _SWEEPS = {
     "pc_hypre_boomeramg_no_CF": True,
 }
 _MUMPS = {"mat_mumps_icntl_24": 1}  # makes a preconditioner even of a singular matrix
+# Otherwise it prints two messages for a matrix that is not definite.
+_CHOLMOD = {"mat_cholmod_print": 0, "mat_cholmod_final_resymbol": False}
 # By dimension: the most unknowns at which a factorisation is cheap, and at which it is bearable.
 _CHEAP = {1: math.inf, 2: 250_000, 3: 20_000}
 _BEARABLE = {1: math.inf, 2: 2_000_000, 3: 100_000}
@@ -72,7 +74,7 @@ def _small(problem: Problem, share: float, is_symmetric: bool, is_reused: bool) 
         least_degree = {"pc_factor_mat_ordering_type": "amd" if has_package("amd") else "nd"}
         return _direct(kind, "petsc", order or least_degree)
     if is_symmetric and (d == 3 or not is_newton) and has_package("cholmod"):
-        return _direct(kind, "cholmod", order)
+        return _direct(kind, "cholmod", order | _CHOLMOD)
     return (
         _direct(kind, "mumps", _MUMPS) if share <= (1 if is_reused or d == 3 else 1 / 8) else None
     )

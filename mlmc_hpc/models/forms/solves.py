@@ -63,7 +63,9 @@ class SnesSolve:
         self.unused: list[str] | None = None
         options: dict[str, Any] = {"snes_type": "ksponly"} if problem.is_linear else {**_NEWTON}
         if solver:
-            options |= {"pc_type": "none", "ksp_rtol": TOLERANCE if problem.is_linear else _FORCING}
+            # Another snes_type, such as ksponly, may not correct an inexact solve.
+            is_exact = problem.is_linear or "snes_type" in chosen
+            options |= {"pc_type": "none", "ksp_rtol": TOLERANCE if is_exact else _FORCING}
         else:
             options |= multigrid(problem, {**chosen})
             options |= _DIRECT if problem.is_mixed and "pc_type" not in chosen else GMRES
