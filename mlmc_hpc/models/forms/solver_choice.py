@@ -86,7 +86,7 @@ def _amg(problem: Problem, is_symmetric: bool) -> list[Choice]:
     options |= {"ksp_max_it": _PATIENCE[d]} if unknowns <= _CHEAP[d] else {}
     options |= _SWEEPS if options["pc_type"] == "hypre" else {}
     # Newton's later steps keep the preconditioner, but seldom the symmetry.
-    methods = [_CG] if is_symmetric and problem.is_linear else []
+    methods: list[dict[str, Any]] = [_CG] if is_symmetric and problem.is_linear else []
     methods += [GMRES] if not methods or unknowns > _BEARABLE[d] else []
     return [
         Choice(f"{each['ksp_type']} + {options['pc_type']}", options | each, False, True)

@@ -59,7 +59,7 @@ class Stepping:
         for number, (step, holders) in enumerate(zip(self._steps, later, strict=True)):
             if step.random is not random:
                 random, random_loads = step.random, in_lanes(step.random(k, minus_one))
-            solutions[number] = u = empty_lanes(*random_loads.shape[:2])
+            solutions[number] = u = empty_lanes(len(lanes), step.plain.size)
             _difference(random_loads, step.plain, u)
             for function, earlier in step.holders.items():
                 if function in self._couplings:
