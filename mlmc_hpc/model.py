@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
@@ -26,6 +27,25 @@ Facts = Mapping[str, Mapping[str, str | float]]
 
 FIRST_LEVELS = 3  # that every adaptive run builds, if the model has so many
 COUPLING = "chain_coupling"  # a fact that says that a level's `coarsening` is only approximate
+UNNAMED = "xi"  # stands for inputs that have no name
+UNCOUNTED = sys.maxsize  # stands for a number of inputs that is not known
+
+
+class Stretch(NamedTuple):
+    """The normals [start, stop) of a named input. Without a stop, all from `start` on."""
+
+    name: str
+    start: int = 0
+    stop: int | None = None
+
+    def __str__(self) -> str:
+        if self.stop == self.start + 1:
+            return f"{self.name}[{self.start}]"
+        is_whole = not self.start and self.stop is None
+        return self.name if is_whole else f"{self.name}[{self.start}:{self.stop or ''}]"
+
+
+InputGroup = tuple[Stretch, ...]
 
 
 class Readiness(NamedTuple):
@@ -98,6 +118,10 @@ class Level(ABC):
         """
         return [{} for _ in range(1 + paired)]
 
+    def input_counts(self) -> Mapping[str, int]:
+        """The normals that each named input takes, in their order in a whole sample."""
+        return {UNNAMED: self.inputs}
+
     def differentiate(self, xi: np.ndarray, name: str) -> tuple[Outputs, PullBack] | None:
         """What `evaluate` gives, and the adjoint of one flattened output; None if there is none.
 
@@ -154,6 +178,29 @@ class Model(ABC):
     def preferred_ranks(self, level: int) -> int:
         """The group size that suits a level's size, for `ranks_per_sample = "auto"`."""
         return 1
+
+    def input_counts(self, level: int) -> Mapping[str, int | None]:
+        """The uncertain inputs that a sensitivity may name, without building the level.
+
+        Each has its number of normals, or None if those have a meaning only as a whole.
+        """
+        return {UNNAMED: UNCOUNTED}
+
+    def input_tie(self, level: int, group: InputGroup) -> str:
+        """Why a group cannot be drawn anew without the other inputs, up to this level; or ""."""
+        return ""
+
+
+def places_of(group: InputGroup, counts: Mapping[str, int]) -> list[range]:
+    """Where a group lies among consecutive inputs with these counts, in order and disjoint."""
+    places, first = list[range](), 0
+    for name, count in counts.items():
+        whole, first = range(first, first + count), first + count
+        parts = (whole[each.start : each.stop] for each in group if each.name == name)
+        for part in sorted(parts, key=lambda each: each.start):
+            if rest := range(max(part.start, places[-1].stop if places else 0), part.stop):
+                places.append(rest)
+    return places
 
 
 def pair(level: int) -> range:

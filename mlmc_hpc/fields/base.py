@@ -32,6 +32,7 @@ class Sampler(ABC):
     inputs: int
     local_inputs: Sequence[range] | None = None
     facts: Mapping[str, str | float] = MappingProxyType({})
+    input_counts: Mapping[str, int] = MappingProxyType({})  # as `Level`'s, if its parts have names
 
     @abstractmethod
     def sample(self, xi: np.ndarray) -> Iterator[Any]:
@@ -72,6 +73,10 @@ class Field(ABC):
     def work(self, load: Load) -> float:
         """What grows faster than a solve does, in units where that takes N log₂ N."""
         return 0
+
+    def mode_count(self, level: int) -> int | None:
+        """Its inputs, if each is the weight of one mode on all levels; otherwise None."""
+        return None
 
 
 class Normals(Sampler):
@@ -121,8 +126,13 @@ class Step(Protocol):
 class Combined(Sampler):
     """A function of independent samplers' values: `steps` has one for each of the two levels."""
 
-    def __init__(self, parts: Sequence[Sampler], steps: Sequence[Step]) -> None:
-        self._parts, self._steps = parts, steps
+    def __init__(
+        self,
+        parts: Sequence[Sampler],
+        steps: Sequence[Step],
+        input_counts: Mapping[str, int] | None = None,
+    ) -> None:
+        self._parts, self._steps, self.input_counts = parts, steps, input_counts or {}
         self.facts = {key: value for part in parts for key, value in part.facts.items()}
         self.inputs, self._columns, stretches = 0, [], list[range]()
         for part in parts:
@@ -171,6 +181,9 @@ class Zero(Field):
     def build(self, level: int, points: Points, comm: Intracomm | None) -> Sampler:
         return Modal([np.zeros((0, len(each))) for each in points])
 
+    def mode_count(self, level: int) -> int:
+        return 0
+
 
 @dataclass(frozen=True)
 class Derived(Field):
@@ -199,6 +212,9 @@ class Derived(Field):
 
     def work(self, load: Load) -> float:
         return self.inner.work(load)
+
+    def mode_count(self, level: int) -> int | None:
+        return self.inner.mode_count(level)
 
 
 class _Shifted:

@@ -10,7 +10,7 @@ import numpy as np
 
 from mlmc_hpc.errors import ModelError, source_lines
 from mlmc_hpc.layout import Layout
-from mlmc_hpc.model import CensoredOutputs, Level, Model, Outputs, PullBack
+from mlmc_hpc.model import CensoredOutputs, InputGroup, Level, Model, Outputs, PullBack
 from mlmc_hpc.models.origin import OwnModel, declare, origin_of
 
 if TYPE_CHECKING:
@@ -48,6 +48,12 @@ class DerivedModel(OwnModel):
     def preferred_ranks(self, level: int) -> int:
         return self._model.preferred_ranks(level)
 
+    def input_counts(self, level: int) -> Mapping[str, int | None]:
+        return self._model.input_counts(level)
+
+    def input_tie(self, level: int, group: InputGroup) -> str:
+        return self._model.input_tie(level, group)
+
 
 def _forwarded(name: str) -> Any:
     """Not a copy, since a level may change its batch or its facts as it goes."""
@@ -83,6 +89,9 @@ class _DerivedLevel(Level):
         self, xi: np.ndarray, paired: bool, largest: float = math.inf
     ) -> list[Outputs]:
         return self._level.named_inputs(xi, paired, largest)
+
+    def input_counts(self) -> Mapping[str, int]:
+        return self._level.input_counts()
 
     def coarsening(self) -> Any:
         return self._level.coarsening()

@@ -13,7 +13,7 @@ import numpy as np
 
 from mlmc_hpc.errors import InputError, ModelError, RunError, suggestion
 from mlmc_hpc.machine.launcher import launch
-from mlmc_hpc.model import Readiness
+from mlmc_hpc.model import UNNAMED, InputGroup, Readiness
 from mlmc_hpc.models.contract import TIME_LIMIT, count, require_function, seconds
 from mlmc_hpc.models.external.umbridge_client import Server
 from mlmc_hpc.models.origin import Briefing, Origin
@@ -88,6 +88,18 @@ class UMBridgeModel(FunctionModel):
             )
         if not self._is_one_of_many:
             self._check()
+
+    def input_counts(self, level: int) -> Mapping[str, int | None]:
+        """A server's only vector goes by the name of plain normals, and not by its number."""
+        with _before_sampling():
+            counts = super().input_counts(level)
+        is_plain = self._has_default_inputs and list(counts) == ["0"]
+        return {UNNAMED: counts["0"]} if is_plain else counts
+
+    def input_tie(self, level: int, group: InputGroup) -> str:
+        if self._has_default_inputs:
+            group = tuple(e._replace(name="0") if e.name == UNNAMED else e for e in group)
+        return super().input_tie(level, group)
 
     def _own_origin(self) -> Origin:
         unseen = "The server's code and data cannot be seen from here"

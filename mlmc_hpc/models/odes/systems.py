@@ -120,9 +120,15 @@ def ode_model(
         ) -> list[Outputs]:
             return [parameters(xi)] * (1 + paired)
 
+        def input_counts(self) -> dict[str, int]:
+            return dict.fromkeys(uncertain, 1)
+
     class OdeModel(FunctionModel):
         def build(self, level: int, comm: Any) -> Level:
             return OdeLevel(self, level)
+
+        def input_counts(self, level: int) -> dict[str, int | None]:
+            return dict.fromkeys(uncertain, 1)
 
     inputs = max(len(uncertain), 1)
     return OdeModel(simulate, inputs, vectorized=True, work=steps_on, refinement=refinement)

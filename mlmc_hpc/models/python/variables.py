@@ -34,7 +34,7 @@ class Marginal(NamedTuple):
 class Variables:
     """Each name takes the next stretch of a sample's normals, but `fields` come after all others.
 
-    `size`, `shapes` and `places` leave the fields out, since theirs depend on the level.
+    `size`, `shapes`, `counts` and `places` leave the fields out, since theirs depend on the level.
     """
 
     def __init__(self, named: Mapping[str, Any], correlation: Any = None) -> None:
@@ -48,7 +48,8 @@ class Variables:
             if name not in self.fields
         }
         self.shapes = {name: each.shape for name, each in self._marginals.items()}
-        ends = list(itertools.accumulate(map(math.prod, self.shapes.values()), initial=0))
+        self.counts = {name: math.prod(shape) for name, shape in self.shapes.items()}
+        ends = list(itertools.accumulate(self.counts.values(), initial=0))
         self.places = dict(zip(self.shapes, map(slice, ends, ends[1:]), strict=True))
         self.size = ends[-1]
         self.copula = None if correlation is None else copula(correlation, self.places, self.fields)

@@ -1,0 +1,1 @@
+"""Sobol' indices: Monte Carlo whose samples are solved again with some inputs drawn anew."""
