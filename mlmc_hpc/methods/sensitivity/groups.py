@@ -92,7 +92,7 @@ class ModelInputs:
                 f"{key}: has {part[0]!r}, but the entries of {name!r}{where} are 0 to {count - 1:,}"
             )
         if stop is not None and stop <= start:
-            raise InputError(f"{key}: {part[0]!r} is empty; the second number is past its end")
+            raise InputError(f"{key}: {part[0]!r} is empty; its stop must be above its start")
         return Stretch(name, start, stop)
 
     def _hint(self, text: str) -> str:
