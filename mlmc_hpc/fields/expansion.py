@@ -62,6 +62,9 @@ class Expansion(Field):
     def work(self, load: Load) -> float:
         return self._count(load.level) * load.points / _TERMS_PER_WORK
 
+    def mode_count(self, level: int) -> int:
+        return self._count(level)
+
     def _count(self, level: int) -> int:
         if isinstance(self.terms, int):
             return int(self.terms * self.refinement**level)

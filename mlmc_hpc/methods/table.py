@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import importlib
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, get_args
 
 from mlmc_hpc.methods.keys import EstimatorKeys
+from mlmc_hpc.methods.sensitivity.keys import require_prior_samples
 
 if TYPE_CHECKING:
     from mlmc_hpc.methods.base import Method
@@ -27,7 +29,11 @@ _FOLDER_OF = {
 }
 
 
-def method_named(name: str) -> type[Method]:
+def method_named(name: str, sensitivities: Sequence[str] = ()) -> type[Method]:
+    if sensitivities:
+        from mlmc_hpc.methods.sensitivity.method import Sensitivity
+
+        return Sensitivity
     module = importlib.import_module(f"mlmc_hpc.methods.{_FOLDER_OF[name]}.method")
     found: type[Method] = getattr(module, FOLDERS[_FOLDER_OF[name]])
     return found
@@ -53,7 +59,11 @@ def own_keys(given: Any) -> Any:
     return kept
 
 
-def require_suited(keys: EstimatorKeys, has_observations: bool) -> None:
+def require_suited(
+    keys: EstimatorKeys, has_observations: bool, sensitivities: Sequence[str] = ()
+) -> None:
+    if sensitivities:
+        require_prior_samples(sensitivities[0], keys.method, has_observations)
     if has_observations and not keys.needs_observations:
         others = [
             f'"{name}"' for name, folder in _FOLDER_OF.items() if KEYS[folder].needs_observations

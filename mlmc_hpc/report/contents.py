@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from mlmc_hpc.errors import InputError, suggestion
 from mlmc_hpc.maps.collection import section_height
 from mlmc_hpc.report.closing import field_lines, level_table
-from mlmc_hpc.report.figures import activity, distributions, fields, levels
+from mlmc_hpc.report.figures import activity, distributions, fields, levels, sensitivity
 from mlmc_hpc.results.component import Component
 from mlmc_hpc.results.display import estimate_table, share_tables, table_notes
 from mlmc_hpc.results.maps import named_maps, why_no_maps
@@ -73,6 +73,7 @@ class Contents:
         for each in share_tables(result):
             yield Section("Shares", table=each, sheet="shares")
         if result.quantities:
+            yield self._sensitivities()
             yield self._distributions()
         if any(each.is_norm for each in result.values()):
             yield self._fields()
@@ -121,7 +122,7 @@ class Contents:
     def _distributions(self) -> Section:
         result, section = self._result, Section("Distributions")
         curves = [n for n in result if n in self._statistics and np.size(result[n].at) > 1]
-        curves = [name for name in curves if not result[name].is_norm]
+        curves = [name for name in curves if not (result[name].is_norm or result[name].is_by_input)]
         for name in self._some(curves, section):
             section.plots.append(distributions.curve(result, name, self._statistics[name]))
         if not curves:
@@ -129,6 +130,12 @@ class Contents:
                 'The run has none. A [statistics] entry of the kind "density" or "distribution" '
                 "asks for one."
             )
+        return section
+
+    def _sensitivities(self) -> Section:
+        result, section = self._result, Section("Sensitivities")
+        for name in self._some([name for name in result if result[name].is_by_input], section):
+            section.plots.append(sensitivity.bars(result, name, self._statistics[name]))
         return section
 
     def _fields(self) -> Section:

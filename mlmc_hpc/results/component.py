@@ -34,7 +34,9 @@ class Component(NamedTuple):
         """With its index, and a statistic's point."""
         estimate, place = self.estimate, ""
         index = [int(i) for i in np.unravel_index(self.flat, np.shape(estimate.mean))]
-        if estimate.at is not None:
+        if estimate.is_by_input:
+            place = f"({printable(estimate.at[index.pop()])})"
+        elif estimate.at is not None:
             points = np.ravel(estimate.at)
             place = f"({points[index.pop() if np.ndim(estimate.at) else 0]:.{_digits(points)}g})"
         return printable(self.name) + (str(index) if index else "") + place

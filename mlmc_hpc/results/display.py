@@ -130,7 +130,7 @@ def _estimates(result: Result, rest: str) -> Iterator[list[str]]:
 
 
 def _is_curve(estimate: Estimate) -> bool:
-    return np.size(estimate.at) > MOST_COMPONENTS
+    return np.size(estimate.at) > MOST_COMPONENTS and not estimate.is_by_input
 
 
 def _row(component: Component) -> list[str]:

@@ -41,7 +41,7 @@ class Estimate:
     error_bound: Value
     alpha: Value = math.nan
     beta: Value = math.nan
-    at: Value = None  # a statistic's thresholds, values or probabilities
+    at: Value = None  # a statistic's thresholds, values or probabilities; or names of inputs
     alpha_error: Value = math.nan  # the standard errors of the two rates
     beta_error: Value = math.nan
     is_norm: bool = False  # of a whole field, whose values are among the result's solutions
@@ -52,6 +52,10 @@ class Estimate:
         for name, value in vars(self).items():
             if name not in ("at", "is_norm") and np.ndim(self.mean) and not np.ndim(value):
                 object.__setattr__(self, name, np.full(np.shape(self.mean), value))
+
+    @property
+    def is_by_input(self) -> bool:
+        return isinstance(self.at, list) and isinstance(self.at[0], str)
 
 
 class _OnMesh(NamedTuple):
@@ -251,9 +255,9 @@ def from_json(document: dict[str, Any]) -> Result:
         return LevelResult(**entry | parsed)
 
     def estimate(entry: dict[str, Any]) -> Estimate:
-        parsed = values(entry) | {"is_norm": entry.get("is_norm", False)}
-        if entry["at"] is None:
-            parsed["at"] = None
+        parsed = values(entry | {"at": None}) | {"is_norm": entry.get("is_norm", False)}
+        at = entry["at"]
+        parsed["at"] = at if at is None or np.array(at).dtype.kind == "U" else as_value(at)
         return Estimate(**parsed)
 
     def chain(entry: dict[str, Any]) -> ChainSummary:

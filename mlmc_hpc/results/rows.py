@@ -42,7 +42,8 @@ def data_frame(result: Result, name: str) -> Any:
     frame = pandas.DataFrame(tables[name])
     if "std_dev" in frame:  # the CSV file has it last, so that its older columns keep their places
         frame.insert(list(frame).index("mean") + 1, "std_dev", frame.pop("std_dev"))
-    return frame.astype({"at": float}) if "at" in frame else frame
+    has_names = any(each.is_by_input for each in result.values())
+    return frame.astype({"at": float}) if "at" in frame and not has_names else frame
 
 
 def _estimate_rows(name: str, estimate: Estimate) -> Iterator[Row]:

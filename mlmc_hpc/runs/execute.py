@@ -185,7 +185,7 @@ def _open(job: Job, machine: Machine, nodes: Nodes, held: ExitStack) -> _Opened:
     levels = max((term.level + 1 for term in stored.accumulators), default=0) if stored else 0
     sizing, notes = fit(job, machine, levels), list[str]()
     problem = job.problem(sizing.resources(nodes), notes.append)
-    method = method_named(job.settings.estimator.method)(problem)
+    method = method_named(job.settings.estimator.method, job.settings.sensitivities)(problem)
     if stored:
         resume.require_same_identity(job, method, stored)
     if stored and check:

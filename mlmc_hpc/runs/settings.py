@@ -81,8 +81,12 @@ class Settings(Section):
 
     @model_validator(mode="after")
     def _method_suits_the_observations(self) -> Self:
-        table.require_suited(self.estimator, self.observations is not None)
+        table.require_suited(self.estimator, self.observations is not None, self.sensitivities)
         return self
+
+    @property
+    def sensitivities(self) -> list[str]:
+        return [name for name, each in self.statistics.items() if each.kind == "sensitivity"]
 
     def require_known_names(self, outputs: Mapping[str, object]) -> None:
         """Of the statistics' sources and in the tolerances, among a model's outputs."""

@@ -6,6 +6,7 @@ from pydantic import Field, PlainValidator
 
 from mlmc_hpc.sections import Section, Whole
 from mlmc_hpc.statistics.requests import RAREST, Statistic
+from mlmc_hpc.statistics.sensitivity_keys import SensitivitySection
 
 HIGHEST_ORDER = 8
 MOST_POINTS = 1000
@@ -87,6 +88,11 @@ class QuantileSection(Section):
 
 
 StatisticSection = Annotated[
-    VarianceSection | MomentSection | ExceedanceSection | DistributionSection | QuantileSection,
+    VarianceSection
+    | MomentSection
+    | ExceedanceSection
+    | DistributionSection
+    | QuantileSection
+    | SensitivitySection,
     Field(discriminator="kind"),
 ]

@@ -23,7 +23,7 @@ MOST_MAPS = 10  # of one statistic of a whole field
 RAREST_MAP = 0.01  # of the probabilities beyond a whole field's quantile
 WEIGHTS, SQUARED_WEIGHTS = "weights", "squared weights"  # channels of the ratio estimator
 
-Kind = Literal["central_moment", "exceedance", "distribution", "density", "quantile"]
+Kind = Literal["central_moment", "exceedance", "distribution", "density", "quantile", "sensitivity"]
 FROM_HISTOGRAM = ("distribution", "density", "quantile")
 
 
@@ -33,6 +33,8 @@ class Statistic(NamedTuple):
     order: int = 1
     at: float | tuple[float, ...] | None = None  # thresholds, values or probabilities
     below: bool = False  # an exceedance counts the values under its threshold
+    groups: tuple[tuple[str, tuple[str, ...]], ...] = ()  # of a sensitivity: labels and inputs
+    total: bool = False  # a sensitivity includes the interactions
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,10 @@ class Requests:
         return found
 
     @property
+    def sensitivity_channels(self) -> set[str]:
+        return {self.channel_of(n) for n, e in self.statistics.items() if e.kind == "sensitivity"}
+
+    @property
     def keeps_squares(self) -> bool:
         """Whether an output's variance needs sums of its own, since the samples' is another."""
         return self.weighs or self.copies > 1
@@ -78,6 +84,8 @@ class Requests:
         kind, of, *_ = self.statistics[name]
         if kind == "exceedance":
             return f"events {name}"
+        if kind == "sensitivity":
+            return f"sensitivity {[of, *(inputs for _, inputs in self.statistics[name].groups)]}"
         if kind in FROM_HISTOGRAM:
             return f"sketch {of}" if of in self.solutions else f"histogram {of}"
         return f"powers {of}"
@@ -103,6 +111,8 @@ class Requests:
                     pass
                 case "sketch", _, _ if key[0] not in self.field_channels:
                     pass
+                case "sensitivity", _, _ if key[0] not in self.sensitivity_channels:
+                    pass
                 case "events", _, name if self.statistics.get(name) != earlier[name]:
                     pass
                 case _:
@@ -113,7 +123,7 @@ class Requests:
         """Why a model with these outputs cannot serve the requests, if it cannot."""
         if self.likelihood and (complaint := self.likelihood.complaint(layout, self.solutions)):
             return complaint
-        for name, (kind, of, _, at, _) in self.statistics.items():
+        for name, (kind, of, _, at, *_) in self.statistics.items():
             if self.likelihood and name == LOG_EVIDENCE:
                 return f"statistics.{name}: this name is taken; choose another"
             if complaint := naming_complaint(name, of, layout.shapes):
@@ -179,7 +189,7 @@ class Requests:
                 yield f"events {key}", Replicates.of(events, ids, 1, weights)
 
     def _field_complaint(self, name: str) -> str:
-        kind, _, _, at, _ = self.statistics[name]
+        kind, _, _, at, *_ = self.statistics[name]
         points = np.ravel(at or 0)
         if kind in ("distribution", "density"):
             return f"statistics.{name}: a whole field has no {kind}; ask for exceedances of it"

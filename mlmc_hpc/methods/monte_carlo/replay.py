@@ -68,10 +68,10 @@ class Replay:
         return demand
 
     def read_kept(self) -> None:
-        """They have no whole fields. Every histogram must have its bins by now."""
+        """They have no whole fields or further solves. Every histogram has its bins by now."""
         layout, requests = self._run.layout, self._run.functionals.requests
         assert layout
-        fields = requests.field_channels.keys()
+        fields = requests.field_channels.keys() | requests.sensitivity_channels
         without_fates = replace(requests, censored={})
         for term in [term for term in self.waiting if not self._channels[term] & fields]:
             for kept in Kept.joined(self._run.accumulators[term].kept):

@@ -46,6 +46,9 @@ class Sampler:
             task.until(done.stop), done, done.timing, level.built.batch, names_failures=True
         )
 
+    def run_batch(self, level: LevelEvaluator, task: Task, keep: int) -> Batch:
+        return Batch.run(level, self.points, task, keep)
+
     def _within_size(self, batch: BatchResult) -> BatchResult:
         """The default count depends on the size of a sample, which only its outputs show."""
         if self.keep or not batch.kept or batch.stop <= (count := batch.kept[0].default_count):
@@ -62,7 +65,7 @@ class Sampler:
         def run(start: int, stop: int) -> Batch:
             nonlocal attempted
             attempted = Task(term, start, stop)
-            return Batch.run(level, self.points, attempted, keep)
+            return self.run_batch(level, attempted, keep)
 
         def require_a_culprit(start: int, stop: int, failure: Failure) -> None:
             if not level.group_comm.any(max(done.failures, default=-1) >= start):

@@ -39,6 +39,7 @@ class IndependentSampling(TelescopingMethod):
     adaptive: type[Adaptive] = Adaptive
     functionals: type[Functionals] = Functionals
     diagnostics: type[SampleDiagnostics] = SampleDiagnostics
+    solves = 1  # for each copy of a sample
 
     def __init__(self, problem: Problem) -> None:
         keys: Keys = problem.keys
@@ -63,7 +64,7 @@ class IndependentSampling(TelescopingMethod):
         )
         run = RunState(
             estimator_of(problem, self.adaptive),
-            declared_cost(problem, requests.copies),
+            declared_cost(problem, requests.copies * self.solves),
             resources.ranks_per_sample,
             self.functionals(requests, model.meshes, keys.norm),
         )

@@ -48,6 +48,9 @@ class BoxDarcy(Darcy):
         facts = {"field": sampler.facts}
         return DarcyLevel(sampler, engines, self.batch(level, ranks), facts, self.meshes, comm)
 
+    def input_counts(self, level: int) -> Mapping[str, int | None]:
+        return {"field": self.log_conductivity.mode_count(level)}
+
     def unknowns(self, level: int) -> int:
         return self.problem.grid(self._cells(level)).nodes
 

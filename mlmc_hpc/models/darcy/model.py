@@ -147,6 +147,9 @@ class DarcyLevel(Level):
     def important_inputs(self, count: int) -> np.ndarray:
         return self._sampler.important_inputs(count)
 
+    def input_counts(self) -> Mapping[str, int]:
+        return self._sampler.input_counts or {"field": self.inputs}
+
     def named_inputs(
         self, xi: np.ndarray, paired: bool, largest: float = math.inf
     ) -> list[Outputs]:

@@ -73,6 +73,9 @@ class FormLevel(Level):
     def important_inputs(self, count: int) -> np.ndarray:
         return self._sampler.important_inputs(count)
 
+    def input_counts(self) -> Mapping[str, int]:
+        return self._sampler.input_counts
+
     def close(self) -> None:
         """PETSc keeps its copies of a communicator until the last object on it is destroyed."""
         self._sampler.close()

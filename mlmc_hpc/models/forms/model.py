@@ -12,7 +12,7 @@ import numpy as np
 from mlmc_hpc.errors import InputError, ModelError, suggestion
 from mlmc_hpc.fields.base import Combined, Load, Points, Sampler
 from mlmc_hpc.machine import firedrake
-from mlmc_hpc.model import Facts, Level, Model, pair
+from mlmc_hpc.model import UNNAMED, Facts, Level, Model, pair
 from mlmc_hpc.models.contract import count, factor, require_function
 from mlmc_hpc.models.forms.blame import Place
 from mlmc_hpc.models.forms.formula import Formulas, values_of
@@ -140,6 +140,14 @@ class FiredrakeModel(Model):
     def preferred_ranks(self, level: int) -> int:
         return self._size.preferred_ranks(level)
 
+    def input_counts(self, level: int) -> Mapping[str, int | None]:
+        return {**self._shared_inputs, **dict.fromkeys(self._fields)}
+
+    @property
+    def _shared_inputs(self) -> dict[str, int]:
+        """Those of the formulas, under a name that no field has."""
+        return {UNNAMED if UNNAMED not in self._fields else "(inputs)": self._inputs}
+
     def _sampler(
         self, level: int, problems: Sequence[Problem], comm: Intracomm | None
     ) -> tuple[Sampler, Facts]:
@@ -151,7 +159,8 @@ class FiredrakeModel(Model):
         formulas = [Formulas([*self._formulas.values()], self._inputs, [e[:first] for e in points])]
         parts = [*(formulas if self._formulas else []), *fields.values()]
         facts = {name: dict(each.facts) for name, each in fields.items() if each.facts}
-        return Combined(parts, [_Joined()] * len(points)), facts
+        counts = self._shared_inputs | {name: each.inputs for name, each in fields.items()}
+        return Combined(parts, [_Joined()] * len(points), counts), facts
 
     def _trials(self, problem: Problem) -> np.ndarray:
         """Two samples. The fields of level 0 will do on any mesh."""

@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mlmc_hpc.errors import InputError, source_lines
-from mlmc_hpc.model import Level, MeshOfLevel
+from mlmc_hpc.model import InputGroup, Level, MeshOfLevel
 from mlmc_hpc.models.contract import count, factor, require_function
 from mlmc_hpc.models.origin import USERS_CODE, Origin, OwnModel
 from mlmc_hpc.models.python.field_inputs import FieldInput, require_same_fields
 from mlmc_hpc.models.python.function_level import FunctionLevel
+from mlmc_hpc.models.python.input_groups import counts_of, tie_of
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -100,6 +101,12 @@ class FunctionModel(OwnModel):
 
     def memory(self, level: int, ranks: int) -> float:
         return sum(each._memory_as_input(level, self.levels) for each in self._fields.values())
+
+    def input_counts(self, level: int) -> Mapping[str, int | None]:
+        return counts_of(self, level)
+
+    def input_tie(self, level: int, group: InputGroup) -> str:
+        return tie_of(self, level, group)
 
     def _own_origin(self) -> Origin:
         return Origin(USERS_CODE | self._identity())

@@ -102,6 +102,10 @@ class FunctionLevel(Level):
         orders |= self._fields.important_inputs(count)
         return in_turns([orders[name] for name in named.names])[:count]
 
+    def input_counts(self) -> Mapping[str, int]:
+        named, fields = self._variables[self._level], self._fields.samplers.items()
+        return named.counts | {n: e.inputs for n, e in fields} if named else super().input_counts()
+
     def differentiate(self, xi: np.ndarray, name: str) -> tuple[Outputs, PullBack] | None:
         if not (adjoint := self._model._adjoint_of(name)):
             return None

@@ -19,6 +19,7 @@ from mlmc_hpc.models.darcy.site.description import Area, Site
 from mlmc_hpc.models.darcy.site.engine import SiteEngine
 from mlmc_hpc.models.darcy.site.features import features
 from mlmc_hpc.models.darcy.site.flow import Flow
+from mlmc_hpc.models.darcy.site.input_names import sampled_inputs, uncertain_inputs
 from mlmc_hpc.models.darcy.site.inputs import Gather, Numbers
 from mlmc_hpc.models.darcy.site.quantities import Tracked, TravelTime
 from mlmc_hpc.models.darcy.site.resolution import misshapen_zones, weak_pumps
@@ -102,7 +103,11 @@ class SiteDarcy(Darcy):
         if site.source:
             samplers["source"] = site.source.build(level, [each.points for each in engines], comm)
         steps = [Gather(site, self._numbers, each.zones) for each in engines]
-        return Combined([Normals(self._numbers.inputs), *samplers.values()], steps), samplers
+        parts = [Normals(self._numbers.inputs), *samplers.values()]
+        return Combined(parts, steps, sampled_inputs(site, samplers)), samplers
+
+    def input_counts(self, level: int) -> Mapping[str, int | None]:
+        return uncertain_inputs(self.site, level)
 
     def features(self) -> Overlay:
         """With the pathlines of the median sample, on a mesh that is quick to solve."""
