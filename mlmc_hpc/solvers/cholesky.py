@@ -52,7 +52,7 @@ class LaneCholesky:
 
         def solve(sources: np.ndarray) -> np.ndarray:
             solutions = np.zeros(sources.shape)
-            _substitute_all(*kept, 0, np.ascontiguousarray(sources), solutions)
+            _substitute_all(*kept, np.ascontiguousarray(sources), solutions)
             return solutions
 
         return solve
@@ -78,7 +78,7 @@ def _solve(
     for first in range(0, len(source), LANES):
         chunk = slice(first, first + LANES)
         factorise(pattern, work, coefficients[chunk])
-        substitute(pattern, work, np.intp(0), source[chunk], solution[chunk])
+        substitute(pattern, work, source[chunk], solution[chunk])
 
 
 @bare
@@ -95,7 +95,6 @@ def _substitute_all(
     pattern: Pattern,
     work: Workspace,
     factors: np.ndarray,
-    lower: int,
     sources: np.ndarray,
     solutions: np.ndarray,
 ) -> None:
@@ -105,11 +104,11 @@ def _substitute_all(
             # A matrix that is alone fills all lanes, and so takes as many sources at a time.
             for j in range(0, sources.shape[1], LANES):
                 some = slice(j, j + LANES)
-                substitute(pattern, own, lower, sources[first, some], solutions[first, some])
+                substitute(pattern, own, sources[first, some], solutions[first, some])
         else:
             chunk = slice(first, first + LANES)
             for j in range(sources.shape[1]):
-                substitute(pattern, own, lower, sources[chunk, j], solutions[chunk, j])
+                substitute(pattern, own, sources[chunk, j], solutions[chunk, j])
 
 
 @bare
@@ -178,15 +177,10 @@ def _multiplier(pattern: Pattern, work: Workspace, update: int) -> tuple[Any, in
 
 
 @bare
-def substitute(
-    pattern: Pattern, work: Workspace, lower: int, source: np.ndarray, solution: np.ndarray
-) -> None:
-    """Solve with the factorised matrices, writing the free nodes of `solution`.
-
-    `lower` is the place in the workspace's factor where L begins.
-    """
+def substitute(pattern: Pattern, work: Workspace, source: np.ndarray, solution: np.ndarray) -> None:
+    """Solve with the factorised matrices, writing the free nodes of `solution`."""
     starts, rows, nodes = pattern.starts, pattern.rows, pattern.nodes
-    factor, x = work.factor[lower:], work.vector
+    factor, x = work.factor, work.vector
     for j in range(nodes.size):
         store(x, j * LANES, splat(0.0))
         for lane in range(len(source)):

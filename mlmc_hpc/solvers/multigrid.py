@@ -166,7 +166,7 @@ def _v_cycle(hierarchy: GridHierarchy, pattern: Pattern, work: Workspace) -> flo
             eliminate_black(grids, layer, nodal)
         smoothed_residual(grids, layer)
         restrict(grids, layer, hierarchy.ends, nodal)
-    substitute(pattern, work, np.intp(0), hierarchy.nodal, hierarchy.coarsest)
+    substitute(pattern, work, hierarchy.nodal, hierarchy.coarsest)
     correction, product = hierarchy.coarsest[0], 0.0
     for k in range(depth - 1, -1, -1):
         layer = _layer(hierarchy, k)

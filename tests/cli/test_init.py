@@ -10,7 +10,9 @@ from mlmc_hpc.study.reader import read_study
 from tests.support import ROOT
 
 NAMES = sorted(path.stem for path in EXAMPLES.glob("*/*.toml"))
-NEEDS = {"beam": pytest.mark.firedrake, "modflow": pytest.mark.modflow}
+NEEDS = dict.fromkeys(["beam", "plume", "unconfined"], pytest.mark.firedrake) | {
+    "modflow": pytest.mark.modflow
+}
 
 
 @pytest.fixture(autouse=True)
