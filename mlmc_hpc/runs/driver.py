@@ -80,7 +80,9 @@ class Driver:
 
     def note(self, group: Group, term: Term, change: int) -> None:
         now = self._so_far.wall_seconds + (time.monotonic() - self._began)
-        self._recorder.note(group.ranks, term.stream, change, now)
+        # The timeline is by level, also for a term whose stream has a number of its own.
+        key = term.stream if abs(term.stream) == term.level else term.level
+        self._recorder.note(group.ranks, key, change, now)
 
     def tick(self) -> None:
         if self._method.confirmed:
