@@ -14,6 +14,7 @@ FOLDERS = {
     "monte_carlo": "MonteCarlo",
     "ratio": "Ratio",
     "mcmc": "MarkovChains",
+    "mlblue": "BestLinearUnbiased",
 }
 FOR_A_PRIOR, FOR_A_POSTERIOR = "mlmc", "ratio"  # by default
 

@@ -7,6 +7,9 @@ import numpy as np
 
 from mlmc_hpc.errors import InputError
 from mlmc_hpc.estimators.base import MOST_SAMPLES
+from mlmc_hpc.methods.keys import ADAPTIVE_GOALS, EstimatorKeys
+from mlmc_hpc.methods.mlblue.keys import Keys as GroupKeys
+from mlmc_hpc.methods.mlblue.prediction import gain_lines, with_gain
 from mlmc_hpc.methods.monte_carlo.complexity import Complexity, complexity, with_rates_above
 from mlmc_hpc.methods.monte_carlo.convergence import convergence_report
 from mlmc_hpc.methods.monte_carlo.keys import Keys
@@ -32,7 +35,8 @@ class CheckResult(Result):
 
     def __repr__(self) -> str:
         flat = {name: list(np.ravel(each)) for name, each in self.complexity.items()}
-        return convergence_report(self, flat)
+        *tables, notes = convergence_report(self, flat).rsplit("\n\n", 1)
+        return "\n\n".join([*tables, "\n".join([*gain_lines(self), notes])])
 
     def _repr_html_(self) -> str:
         return tag("pre", repr(self))
@@ -56,7 +60,11 @@ class Check:
         given = study.settings.estimator.model_dump(
             include={"norm", "cost", "confidence", "min_level"}
         )
-        keys = Keys(**given, samples=self._counts(levels, samples))
+        keys: EstimatorKeys = Keys(**given, samples=self._counts(levels, samples))
+        if isinstance(own := study.settings.estimator, GroupKeys):
+            # Its gain rests on wider groups than pairs, which only its own samples show.
+            given = own.model_dump(exclude=set(ADAPTIVE_GOALS) | {"max_level"})
+            keys = GroupKeys(**given | {"samples": keys.samples})
         is_posterior = study.settings.observations is not None
         self.job = replace(
             study,
@@ -68,7 +76,11 @@ class Check:
         """A CheckResult, if the run of `job` has finished."""
         if result.state != "finished":
             return result
-        min_level = self._study.settings.estimator.min_level or 0
+        settings = self._study.settings
+        # The method is for the means of a prior, so a study that it would refuse gets no gain.
+        if not (settings.observations or settings.statistics or self._study.model.meshes):
+            result = with_gain(result)
+        min_level = settings.estimator.min_level or 0
         result = with_rates_above(result, min_level, self._study.model.refinement)
         found = {
             name: np.array(self._complexities(result, name)).reshape(np.shape(each.mean))[()]
@@ -81,10 +93,12 @@ class Check:
         keys, most = self._study.settings.estimator, self._most_levels
         given = keys.samples if keys.samples and len(keys.samples) > 1 else []
         is_multilevel = isinstance(keys, TelescopingKeys) and keys.multilevel
-        if given and is_multilevel and not (levels or samples):
+        if given and (is_multilevel or isinstance(keys, GroupKeys)) and not (levels or samples):
             return given
         for_min_level = (keys.min_level or 0) + 1 + BEYOND_MIN_LEVEL
         wanted = max(LEVELS, self._study.model.resolved_level + 2, for_min_level)
+        if isinstance(keys, GroupKeys):
+            wanted = self._study.model.levels or wanted  # cheap models say nothing of the last one
         allowed = most if keys.max_level is None else min(keys.max_level + 1, most)
         count = levels or min(len(given) or wanted, allowed)
         counts = [samples or max(SAMPLES >> level, LEAST_SAMPLES) for level in range(count)]

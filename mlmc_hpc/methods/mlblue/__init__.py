@@ -1,0 +1,1 @@
+"""The multilevel best linear unbiased estimator (Schaden and Ullmann, 2020)."""

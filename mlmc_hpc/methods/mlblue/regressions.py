@@ -1,0 +1,105 @@
+"""The covariances of groups, as regressions of each level on the coarser ones in its group.
+
+Let r = uᵀq be the residual of a group's finest level, and s² its variance. The group without that
+level has a residual of its own, and so on down. These residuals are uncorrelated, so
+
+    C⁻¹ = Σ u uᵀ / s²,   summed over the group and these *tails* of it.
+
+Each regression pools the samples of all groups that hold its levels.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from mlmc_hpc.methods.mlblue.groups import bits_of, subgroups
+from mlmc_hpc.methods.mlblue.sums import FOLDS, FoldSums
+from mlmc_hpc.statistics.moments import ROUNDING
+from mlmc_hpc.statistics.terms import Term
+
+RIDGE = 1e-10  # of a variance: what is left of it when levels are exactly collinear
+FEW_SAMPLES = 256
+
+
+class Regressions:
+    """Of the sampled groups and all their subgroups.
+
+    The first axis of `rows` and `variances` is the fold that is left out, and last none.
+    """
+
+    def __init__(self, sums: Mapping[Term, FoldSums]) -> None:
+        self.groups = subgroups(sums)
+        self.place = {group: place for place, group in enumerate(self.groups)}
+        self.counts = np.array([sums[g].count if g in sums else 0 for g in self.groups], float)
+        bits = np.array([bits_of(group.levels) for group in self.groups])
+        up_to_finest = np.array([(2 << group.level) - 1 for group in self.groups])
+        # [a, b]: whether group a lies within group b, and whether it is b or a tail of b.
+        self.within = (bits[:, None] & bits == bits[:, None]).astype(float)
+        self.tails = (up_to_finest[:, None] & bits == bits[:, None]).astype(float)
+        self.training = {group: each.training() for group, each in sums.items()}
+        shape = (FOLDS + 1, next(iter(sums.values())).means.shape[1], len(self.groups))
+        self.rows = np.zeros((*shape, self.groups[-1].level + 1))  # u, by level
+        self.variances = np.zeros(shape)  # s²
+        scatters = {group: _beyond_rounding(each) for group, each in self.training.items()}
+        for place, group in enumerate(self.groups):
+            slopes, self.variances[..., place] = _regress(*self._pooled(group, scatters))
+            self.rows[:, :, place, group.level] = 1
+            self.rows[:, :, place, list(group.levels[1:])] = -slopes
+            if group.could_be_paired and len(group.levels) == 1:
+                self._borrow_variance(group.level)
+
+    def level_variances(self) -> np.ndarray:
+        """Var Q [component, level]."""
+        places = [self.place[Term.alone(level)] for level in range(self.rows.shape[-1])]
+        return self.variances[-1][:, places]
+
+    def _pooled(
+        self, group: Term, scatters: Mapping[Term, np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The scatter of its levels, and the degrees of freedom."""
+        parts, dof = [], np.zeros(FOLDS + 1)
+        for other, scatter in scatters.items():
+            if self.within[self.place[group], self.place[other]]:
+                members = np.array([other.levels.index(level) for level in group.levels])
+                parts.append(scatter[..., members[:, None], members])
+                dof += self.training[other].counts - 1
+        return np.sum(parts, axis=0), dof[:, None]
+
+    def _borrow_variance(self, level: int) -> None:
+        """Few samples may all be alike, so take slope² Var Q(level − 1) + s² from their pair."""
+        alone, pair, below = (
+            self.place[each]
+            for each in (Term.alone(level), Term.pair(level), Term.alone(level - 1))
+        )
+        own, paired = self.within[[alone, pair]] @ self.counts
+        if own < min(FEW_SAMPLES, 2 * paired):
+            explained = self.rows[:, :, pair, level - 1] ** 2 * self.variances[..., below]
+            self.variances[..., alone] = explained + self.variances[..., pair]
+
+
+def solve(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """For positive definite matrices, whose rows may differ in scale."""
+    scales = np.diagonal(matrices, axis1=-2, axis2=-1)[..., None] ** -0.5
+    return scales * np.linalg.solve(scales * matrices * scales.swapaxes(-1, -2), scales * right)
+
+
+def _beyond_rounding(sums: FoldSums) -> np.ndarray:
+    squares = np.diagonal(sums.scatters, axis1=2, axis2=3)
+    varies = squares > sums.counts[:, None, None] * (ROUNDING * sums.means) ** 2
+    return sums.scatters * (varies[..., None] & varies[..., None, :])
+
+
+def _regress(scatter: np.ndarray, dof: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first member's slopes on the p others, and the variance of its residual.
+
+    The sum of squares is divided by dof − p, and new samples leave dof / (dof − p) times that.
+    """
+    total, cross, others = scatter[..., 0, 0], scatter[..., 1:, :1], scatter[..., 1:, 1:]
+    if not (p := others.shape[-1]):
+        return cross[..., 0], total / dof
+    squares = np.diagonal(others, axis1=-2, axis2=-1)
+    slopes = solve(others + np.where(squares > 0, RIDGE * squares, 1)[..., None] * np.eye(p), cross)
+    residual = total + (slopes * (others @ slopes - 2 * cross)).sum(axis=(-2, -1))
+    # Samples that show nothing leave the plain difference from the next level.
+    slopes[..., 0, 0] += (total == 0) & (squares[..., 0] == 0)
+    return slopes[..., 0], np.maximum(residual, 0) * dof / (dof - p) ** 2
