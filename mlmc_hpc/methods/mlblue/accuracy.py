@@ -23,7 +23,7 @@ class Errors(NamedTuple):
     @classmethod
     def of(cls, estimate: Estimate, keys: Keys) -> "Errors":
         confidence = keys.confidence or DEFAULT_CONFIDENCE
-        std_error, bias = np.sqrt(estimate.variance), estimate.rates.tail.likely
+        std_error, bias = np.sqrt(estimate.variance), estimate.bias.after().likely
         safe_error = np.sqrt(estimate.safe_variance(confidence))
         absolute, relative = (
             by_component(each, estimate.levels.plain.statistics)

@@ -9,6 +9,7 @@ not change with the order in which samples were summed.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from mlmc_hpc.methods.mlblue.levels import Floors
 from mlmc_hpc.methods.mlblue.regressions import Regressions, solve
 from mlmc_hpc.methods.mlblue.sums import FOLDS
 
-STEPS, STEPS_AFTER_PRUNING = 60, 20
+STEPS, STEPS_AFTER_PRUNING = 48, 16
 FEWEST = 2 * FOLDS  # samples for which a new group is begun
 LEAST_SHARE = 0.05  # of the most samples that any group with the same finest level has
 
@@ -38,8 +39,9 @@ class Allocation:
         """Each group's part in the variance of the finest level's estimate."""
         learnt = self.learnt
         rows = learnt.rows[-1, self.components]
-        floors = self.floors.at(learnt.within @ np.maximum(counts, learnt.counts))
-        variances = np.maximum(learnt.variances[-1, self.components], floors)
+        pooled = learnt.within @ np.maximum(counts, learnt.counts)
+        variances = np.maximum(learnt.variances[-1, self.components], self.floors.at(pooled))
+        variances *= 1 + self._leverages / pooled
         worth = counts / (1 + self.margins / np.sqrt(np.maximum(counts, FOLDS)))
         information = (rows * (worth @ learnt.tails.T / variances)[..., None]).swapaxes(1, 2) @ rows
         finest = np.zeros((rows.shape[2], 1))
@@ -47,6 +49,12 @@ class Allocation:
         effects = (rows @ solve(information, finest))[..., 0]
         parts: np.ndarray = effects**2 / variances @ learnt.tails * worth
         return parts
+
+    @cached_property
+    def _leverages(self) -> np.ndarray:
+        """Times the samples that they are from."""
+        learnt = self.learnt
+        return np.asarray(learnt.leverages[-1, self.components] * (learnt.within @ learnt.counts))
 
     def cheapest(self, budget: np.ndarray) -> np.ndarray:
         """At least the present counts, and no new group for the sake of a few samples."""

@@ -82,7 +82,7 @@ class Diagnostics:
             yield from diagnosis.ignored_levels(self._moments, layout)
             yield from diagnosis.stalled_levels(self._moments, layout)
         if self._top + 1 != self._limits.levels:
-            yield from diagnosis.growing_means(estimate.rates.statistics, self._errors.rmse)
+            yield from diagnosis.growing_means(estimate.levels.plain.statistics, self._errors.rmse)
         if len(constants := np.flatnonzero(~estimate.levels.varies)):
             more = f", and {len(constants) - 1:,} more," if len(constants) > 1 else ""
             yield (

@@ -9,19 +9,20 @@ fold is weighed with the regressions of the others, and the folds' estimates are
 is measured on those held-out samples too, and does not assume that C is right.
 """
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from mlmc_hpc.estimators.accuracy import student_inflation
 from mlmc_hpc.estimators.base import LevelLimits
-from mlmc_hpc.estimators.rate_model import RateModel
+from mlmc_hpc.methods.mlblue.bias import MeshBias
 from mlmc_hpc.methods.mlblue.levels import Levels
 from mlmc_hpc.methods.mlblue.regressions import Regressions, solve
 from mlmc_hpc.methods.mlblue.state import State
 from mlmc_hpc.methods.mlblue.sums import FOLDS, FoldSums
 from mlmc_hpc.statistics.terms import Term
+
+DISTRUST = 4  # a group counts half if it has this many samples for each unit of kurtosis
 
 
 class _HeldOut(NamedTuple):
@@ -40,38 +41,36 @@ class Estimate:
         assert state.layout
         sums = {group: each.sums for group, each in samples.items() if each.sums}
         self.levels = Levels(samples, state.cost, state.layout, limits)
-        self.regressions = learnt = Regressions(sums)
+        # A bias is told from the differences of neighbours, so groups must then not skip levels.
+        self.regressions = learnt = Regressions(sums, self.levels.top + 1 == limits.levels)
         self.floors = self.levels.floors(learnt.groups)
+        self.kurtoses = self.levels.kurtoses(learnt.groups)
         self.weights: dict[Term, np.ndarray] = {}  # [fold left out, component, member, level]
-        self.predicted = self._weigh()
-
         # The targets are the finest level's mean, and then the mean of each difference.
         identity = np.eye(self.levels.top + 1)
         targets = np.column_stack([identity[:, -1], np.diff(identity, axis=1)])
-        centre = self._centre()
-        estimates = centre @ targets
-        variances, self.parts, doubts = (
-            np.zeros(centre.shape),
-            *np.zeros((2, *self.predicted.shape)),
-        )
+        predicted, centre = self._weigh(targets), self._centre()
+        estimates, parts = centre @ targets, np.zeros(predicted.shape)
+        doubts = np.zeros(predicted.shape)
         for group, each in sums.items():
             weights, place = self.weights[group][:FOLDS] @ targets, learnt.place[group]
             mean = learnt.training[group].means[-1]
             found = _held_out(each, weights, mean, centre[:, group.levels])
-            estimates, variances = estimates + found.correction, variances + found.variance
-            self.parts[:, place], doubts[:, place] = found.variance[:, 0], found.doubt[:, 0]
-        self.mean, self.variance = estimates[:, 0], variances[:, 0]
-        self._differences = estimates.T, variances.T
+            estimates += found.correction
+            parts[..., place], doubts[..., place] = found.variance, found.doubt
+        counts = np.maximum(learnt.counts, 1)
+        doubts = np.maximum(doubts, np.sqrt(np.minimum((self.kurtoses - 1) / counts, 1))[:, None])
+        cautious = np.maximum(parts * (1 + doubts), predicted)
 
-        self.kurtoses, counts = self.levels.kurtoses(learnt.groups), np.maximum(learnt.counts, 1)
-        self._doubts = np.maximum(np.sqrt(np.minimum((self.kurtoses - 1) / counts, 1)), doubts)
+        self.mean, self.variance = estimates[:, 0], parts[:, 0].sum(axis=1)
+        self.parts, self.predicted, self.cautious_parts = (
+            parts[:, 0],
+            predicted[:, 0],
+            cautious[:, 0],
+        )
+        self.bias = MeshBias(self.levels.plain, estimates.T[1:], cautious.sum(axis=2).T[1:], limits)
+        self._doubts = doubts[:, 0]
         self._selection = np.sqrt(np.minimum((self.kurtoses - 3) / counts, 1)) / 2
-        self.cautious_parts = np.maximum(self.parts * (1 + self._doubts), self.predicted)
-
-    @cached_property
-    def rates(self) -> RateModel:
-        """For the bias."""
-        return self.levels.with_means(*self._differences)
 
     def safe_variance(self, confidence: float | None) -> np.ndarray:
         """With a margin for the variances' own errors, and for counts that follow their samples.
@@ -86,20 +85,23 @@ class Estimate:
         dof = 2 / np.maximum(((shares * self._doubts) ** 2).sum(axis=1), 1e-9)
         return np.maximum(safe, self.variance * student_inflation(dof, confidence))
 
-    def _weigh(self) -> np.ndarray:
-        """Finds the weights, and gives the parts of the variance that the covariances predict."""
+    def _weigh(self, targets: np.ndarray) -> np.ndarray:
+        """Finds the weights. Gives the variances [component, target, group] that C predicts."""
         learnt, identity = self.regressions, np.eye(self.levels.top + 1)
         variances = np.maximum(learnt.variances, self.floors.at(learnt.within @ learnt.counts))
-        rows = learnt.rows / np.sqrt(variances)[..., None]
-        information = (rows * (learnt.tails @ learnt.counts)[:, None]).swapaxes(2, 3) @ rows
+        rows = learnt.rows / np.sqrt(variances * (1 + learnt.leverages))[..., None]
+        # A few samples add little where other groups have many, and one outlier can cost much.
+        worth = learnt.counts**2 / (learnt.counts + DISTRUST * (self.kurtoses - 1))
+        information = (rows * (worth @ learnt.tails.T)[..., None]).swapaxes(2, 3) @ rows
         projections = rows @ solve(information, identity)
         for group in learnt.training:
             place = learnt.place[group]
             tails = np.flatnonzero(learnt.tails[:, place])
             own = rows[:, :, tails][..., group.levels].swapaxes(2, 3)
-            self.weights[group] = learnt.counts[place] * own @ projections[:, :, tails]
-        predicted: np.ndarray = projections[-1, :, :, -1] ** 2 @ learnt.tails * learnt.counts
-        return predicted * self.levels.varies[:, None]
+            self.weights[group] = worth[:, place, None, None] * own @ projections[:, :, tails]
+        squares = (projections[-1] @ targets).swapaxes(1, 2) ** 2 @ learnt.tails
+        factors = worth**2 / np.maximum(learnt.counts, 1) * self.levels.varies[:, None]
+        return np.asarray(squares * factors[:, None])
 
     def _centre(self) -> np.ndarray:
         """All levels' means [component, level], from all samples. Offsets stay out of the sum."""

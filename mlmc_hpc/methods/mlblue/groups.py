@@ -32,15 +32,16 @@ def in_order(groups: Iterable[Term]) -> list[Term]:
     return sorted(groups, key=lambda group: (group.level, -len(group.levels), group.levels))
 
 
-def subgroups(groups: Iterable[Term]) -> list[Term]:
-    return in_order(
-        {
-            group_of(levels)
-            for group in groups
-            for size in range(1, len(group.levels) + 1)
-            for levels in itertools.combinations(group.levels, size)
-        }
-    )
+def subgroups(groups: Iterable[Term], with_gaps: bool) -> list[Term]:
+    """Those without gaps hold only neighbours in the group that they are from."""
+    found = set()
+    for group in groups:
+        for size in range(1, len(group.levels) + 1):
+            runs = (group.levels[n : n + size] for n in range(len(group.levels) - size + 1))
+            found |= {
+                *map(group_of, itertools.combinations(group.levels, size) if with_gaps else runs)
+            }
+    return in_order(found)
 
 
 def name_of(group: Term) -> str:

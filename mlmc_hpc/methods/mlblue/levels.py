@@ -61,15 +61,15 @@ class Levels:
             sum((each[FINE] for term, each in self.moments.items() if term.level == n), Moments())
             for n in range(self.top + 1)
         ]
-        self._spreads = [TermMoments.of_moments(self.moments[term]) for term in self._pairs]
-        self.plain = self._rate_model(self._spreads)
+        spreads = [TermMoments.of_moments(self.moments[term]) for term in self._pairs]
+        self.plain = self._rate_model(spreads)
         own = TermMoments(
             *map(np.array, zip(*map(TermMoments.of_moments, self.values), strict=True))
         )
         self._own_variances = np.where(own.is_constant, 0, own.variance)
         self._own_kurtoses = np.where(own.is_constant, 3, np.fmax(own.kurtosis, 3))
         self.varies = (self._own_variances > 0).any(axis=0)
-        self._kurtoses = np.array([np.fmax(each.kurtosis[0], 3) for each in self._spreads])
+        self._kurtoses = np.array([np.fmax(each.kurtosis[0], 3) for each in spreads])
         # N samples cannot show a kurtosis above N, so few inherit that of the level below.
         for level, count in enumerate(self.plain.counts[1:], 1):
             below = self._kurtoses[level - 1]
@@ -95,18 +95,6 @@ class Levels:
             _by_group(groups, np.where(own > 0, own, largest), caps),
             _by_group(groups, rounding, rounding),
         )
-
-    def with_means(self, means: np.ndarray, variances: np.ndarray) -> RateModel:
-        """With better estimates of the differences' means, which have these variances."""
-        spreads = [TermMoments(*map(np.copy, each)) for each in self._spreads]
-        for level in range(1, self.top + 1):
-            spread, variance = spreads[level], variances[level] * self.plain.counts[level]
-            spread.mean[0], spread.variance[0], spread.sample_variance[0] = (
-                means[level],
-                variance,
-                variance,
-            )
-        return self._rate_model(spreads)
 
     def _rate_model(self, spreads: Sequence[TermMoments]) -> RateModel:
         layout, pairs = self._layout, self._pairs

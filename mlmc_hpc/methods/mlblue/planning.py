@@ -121,8 +121,8 @@ class Planner:
         return estimate.safe_variance(self._keys.confidence)
 
     def _step(self, estimate: Estimate, accuracy: Accuracy) -> Counts:
-        rates, learnt, top = estimate.rates, estimate.regressions, estimate.levels.top
-        room, variance = accuracy.budget(rates.tail.likely), self._variance(estimate)
+        bias, learnt, top = estimate.bias.after(), estimate.regressions, estimate.levels.top
+        room, variance = accuracy.budget(bias.likely), self._variance(estimate)
         allocation = self._allocation(estimate, np.argsort(-variance / room)[:MOST_PLANNED])
         chosen = allocation.components
         wanted = self._cheapest(estimate, allocation, variance[chosen], AIM * room[chosen])
@@ -137,11 +137,9 @@ class Planner:
         counts = _next_round(allocation, wanted)
         sharper = self._sharpened(counts, top)
         if not extra:
-            is_noisy = all(
-                self._structure.bias_may_be_noise(each, accuracy)
-                for each in (rates, estimate.levels.plain)
-            )
-            return sharper if is_noisy and top else counts
+            # Only at max_level can a bias fail here, and more samples may yet clear it.
+            is_unclear = ~accuracy.passes(bias.likely) & (bias.noise > accuracy.tolerance / 8)
+            return sharper if is_unclear.any() and accuracy.passes(bias.least).all() else counts
         if not plan.levels_to_add(sure_only=True):
             # The bias may be noise, so first take the samples that are due anyway, or are cheaper.
             if np.any(wanted > 2 * (learnt.within @ learnt.counts)):
@@ -193,7 +191,7 @@ class Planner:
         """At least twice the samples on the levels that the bias is estimated from."""
         sharper = dict(counts)
         for level in range(max(top + 1 - POOLED_LEVELS, 1), top + 1):
-            groups = [group for group in counts if group.levels[:2] == (level, level - 1)]
+            groups = [group for group in counts if group.level == level and group.levels[1:]]
             lacking = sum(2 * self._state.count(group) - counts[group] for group in groups)
             sharper[Term.pair(level)] += max(lacking, 0)
         return sharper

@@ -24,11 +24,12 @@ FEW_SAMPLES = 256
 class Regressions:
     """Of the sampled groups and all their subgroups.
 
-    The first axis of `rows` and `variances` is the fold that is left out, and last none.
+    `rows`, `variances` and `leverages` are [fold, component, group]. The fold is the one that is
+    left out, and the last entry leaves out none.
     """
 
-    def __init__(self, sums: Mapping[Term, FoldSums]) -> None:
-        self.groups = subgroups(sums)
+    def __init__(self, sums: Mapping[Term, FoldSums], with_gaps: bool = True) -> None:
+        self.groups = subgroups(sums, with_gaps)
         self.place = {group: place for place, group in enumerate(self.groups)}
         self.counts = np.array([sums[g].count if g in sums else 0 for g in self.groups], float)
         bits = np.array([bits_of(group.levels) for group in self.groups])
@@ -40,13 +41,20 @@ class Regressions:
         shape = (FOLDS + 1, next(iter(sums.values())).means.shape[1], len(self.groups))
         self.rows = np.zeros((*shape, self.groups[-1].level + 1))  # u, by level
         self.variances = np.zeros(shape)  # s²
+        self.leverages = np.zeros(shape)  # the share that the slopes' errors add to s²
         scatters = {group: _beyond_rounding(each) for group, each in self.training.items()}
+        pooled = {group.levels: self._pooled(group, scatters) for group in self.groups}
         for place, group in enumerate(self.groups):
-            slopes, self.variances[..., place] = _regress(*self._pooled(group, scatters))
+            scatter, dof = pooled[group.levels]
             self.rows[:, :, place, group.level] = 1
-            self.rows[:, :, place, list(group.levels[1:])] = -slopes
-            if group.could_be_paired and len(group.levels) == 1:
+            if not (tail := group.levels[1:]):
+                self.variances[..., place] = scatter[..., 0, 0] / dof
                 self._borrow_variance(group.level)
+                continue
+            slopes, residual, leverage = _regress(scatter, *pooled[tail])
+            self.rows[:, :, place, list(tail)] = -slopes
+            self.variances[..., place] = residual / (dof - len(tail))
+            self.leverages[..., place] = leverage
 
     def level_variances(self) -> np.ndarray:
         """Var Q [component, level]."""
@@ -67,6 +75,8 @@ class Regressions:
 
     def _borrow_variance(self, level: int) -> None:
         """Few samples may all be alike, so take slope² Var Q(level − 1) + s² from their pair."""
+        if not level:
+            return
         alone, pair, below = (
             self.place[each]
             for each in (Term.alone(level), Term.pair(level), Term.alone(level - 1))
@@ -89,17 +99,21 @@ def _beyond_rounding(sums: FoldSums) -> np.ndarray:
     return sums.scatters * (varies[..., None] & varies[..., None, :])
 
 
-def _regress(scatter: np.ndarray, dof: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The first member's slopes on the p others, and the variance of its residual.
+def _regress(
+    scatter: np.ndarray, tail_scatter: np.ndarray, tail_dof: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The first member's slopes on the others, its residual sum of squares, and the leverage.
 
-    The sum of squares is divided by dof − p, and new samples leave dof / (dof − p) times that.
+    That is trace(S⁻¹ C), for the others' scatter S in these samples and their covariance C in all.
+    For p others and n typical samples it is p / n, and far more if the samples miss a tail.
     """
     total, cross, others = scatter[..., 0, 0], scatter[..., 1:, :1], scatter[..., 1:, 1:]
-    if not (p := others.shape[-1]):
-        return cross[..., 0], total / dof
     squares = np.diagonal(others, axis1=-2, axis2=-1)
-    slopes = solve(others + np.where(squares > 0, RIDGE * squares, 1)[..., None] * np.eye(p), cross)
+    ridge = np.where(squares > 0, RIDGE * squares, 1)[..., None] * np.eye(squares.shape[-1])
+    solved = solve(others + ridge, np.concatenate([cross, tail_scatter], axis=-1))
+    slopes, ratios = solved[..., :1], np.diagonal(solved[..., 1:], axis1=-2, axis2=-1)
     residual = total + (slopes * (others @ slopes - 2 * cross)).sum(axis=(-2, -1))
+    leverage = ratios.sum(axis=-1, where=squares > 0) / tail_dof
     # Samples that show nothing leave the plain difference from the next level.
     slopes[..., 0, 0] += (total == 0) & (squares[..., 0] == 0)
-    return slopes[..., 0], np.maximum(residual, 0) * dof / (dof - p) ** 2
+    return slopes[..., 0], np.maximum(residual, 0), np.maximum(leverage, 0)

@@ -21,7 +21,7 @@ class Split:
         wanted: np.ndarray,
         max_level: int,
     ) -> None:
-        self._rates, self._plain, self._accuracy = estimate.rates, estimate.levels.plain, accuracy
+        self._bias, self._plain, self._accuracy = estimate.bias, estimate.levels.plain, accuracy
         self._chosen, self._most = allocation.components, max_level - estimate.levels.top
         spreads = allocation.parts(wanted) * wanted * estimate.levels.varies[self._chosen, None]
         used = (allocation.learnt.counts > 0) | spreads.any(axis=0)
@@ -32,7 +32,7 @@ class Split:
         """`sure_only` counts only the bias that noise cannot explain."""
         best, least = max(self._most, 0), math.inf
         for extra in range(self._most + 1):
-            bias = self._rates.bias(self._rates.finest + extra)
+            bias = self._bias.after(extra)
             size = bias.least if sure_only else bias.likely
             if self._accuracy.passes(size).all():
                 cost = self._level_costs(extra, size).sum()

@@ -54,7 +54,7 @@ def summarise(state: State, problem: Problem, limits: LevelLimits, finished: boo
 
 def _quantities(state: State, estimate: Estimate, errors: Errors) -> dict[str, results.Estimate]:
     assert state.layout
-    alpha, beta = estimate.rates.alpha, estimate.levels.plain.beta
+    alpha, beta = estimate.bias.alpha, estimate.levels.plain.beta
     figures = {key: getattr(errors, key) for key in ("std_error", "bias", "rmse", "error_bound")}
     figures |= {"alpha": alpha.value, "alpha_error": alpha.error, "mean": estimate.mean}
     figures |= {"beta": beta.value, "beta_error": beta.error}
