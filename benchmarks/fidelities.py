@@ -1,34 +1,48 @@
 """The true error and the work of "mlblue" beside those of "mlmc", over many seeds.
 
 Arguments: the parts to run (fidelities, meshes, hard), and --seeds; --problems picks rows by name.
-Work is what the models declare, with the pilot and the tests of links. It varies little with the
-seed, so MLMC runs on a quarter of the seeds. Develop with another --first-seed.
+Work is what the models declare, with the pilot and the tests of links. On the dear
+problems MLMC runs on every fourth seed. Develop with another --first-seed.
 """
 
 import argparse
 
-import fidelity_models
+import fidelity_models as models
 import hard_answers
 import known_answers
 import numpy as np
 from accuracy import outcome, trial
 from common import show
+from known_answers import Problem
+from scipy.special import ndtr
 
 SEEDS, SEEDS_IF_DEAR = 100, 20
 
 
-def parts() -> dict[str, dict[str, known_answers.Problem]]:
+def fidelities() -> dict[str, Problem]:
+    return {
+        "monomials, loose": Problem(models.monomials, "q", 1 / 6, 3e-3),
+        "monomials": Problem(models.monomials, "q", 1 / 6, 3e-4, cheap=False),
+        "other scale": Problem(models.other_scale, "q", 1, 3e-3),
+        "Ishigami": Problem(models.ishigami, "q", 2.5, 0.01),
+        "rare regime": Problem(models.rare_regime, "q", 0.01, 4e-3),
+        "indicator": Problem(models.indicator, "q", ndtr(-2), 1e-3),
+        "lognormal": Problem(models.lognormal, "q", np.exp(0.5), 0.01),
+    }
+
+
+def parts() -> dict[str, dict[str, Problem]]:
     hard = known_answers.limits() | hard_answers.uneven_biases()
     return {
-        "fidelities": fidelity_models.problems(),
+        "fidelities": fidelities(),
         "meshes": known_answers.means() | known_answers.case_2(),
         "hard": {name: each for name, each in hard.items() if not each.statistic},
     }
 
 
-def row(name: str, problem: known_answers.Problem, seeds: range, keys: dict) -> list[object]:
+def row(name: str, problem: Problem, seeds: range, keys: dict) -> list[object]:
     ours = [trial(problem, keys | {"method": "mlblue"}, seed) for seed in seeds]
-    theirs = [trial(problem, keys, seed) for seed in seeds[: -(-len(seeds) // 4)]]
+    theirs = [trial(problem, keys, seed) for seed in seeds[:: 1 if problem.cheap else 4]]
     found, works = outcome(ours), [np.array([each.work for each in e]) for e in (ours, theirs)]
     gain = works[1].mean() / works[0].mean()
     doubt = (

@@ -1,7 +1,6 @@
 """Models with cheap stand-ins whose answers are known, for fidelities.py and the tests."""
 
 import numpy as np
-from known_answers import Problem
 from scipy.special import ndtr
 
 import mlmc_hpc as mh
@@ -52,15 +51,3 @@ ishigami = _with_costs(_ishigami, 3, 1e-3, 0.05, 1)
 rare_regime = _with_costs(_rare_regime, 2, 0.01, 1)
 indicator = _with_costs(_indicator, 2, 0.01, 0.1, 1)
 lognormal = _with_costs(_lognormal, 2, 1e-3, 5e-3, 0.02, 1)
-
-
-def problems() -> dict[str, Problem]:
-    return {
-        "monomials, loose": Problem(monomials, "q", 1 / 6, 3e-3),
-        "monomials": Problem(monomials, "q", 1 / 6, 3e-4, cheap=False),
-        "other scale": Problem(other_scale, "q", 1, 3e-3),
-        "Ishigami": Problem(ishigami, "q", 2.5, 0.01),
-        "rare regime": Problem(rare_regime, "q", 0.01, 4e-3),
-        "indicator": Problem(indicator, "q", ndtr(-2), 1e-3),
-        "lognormal": Problem(lognormal, "q", np.exp(0.5), 0.01),
-    }
