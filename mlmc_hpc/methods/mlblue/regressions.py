@@ -18,7 +18,6 @@ from mlmc_hpc.statistics.moments import ROUNDING
 from mlmc_hpc.statistics.terms import Term
 
 RIDGE = 1e-10  # of a variance: what is left of it when levels are exactly collinear
-FEW_SAMPLES = 256
 
 
 class Regressions:
@@ -61,6 +60,23 @@ class Regressions:
         places = [self.place[Term.alone(level)] for level in range(self.rows.shape[-1])]
         return self.variances[-1][:, places]
 
+    def keep_plain(self, variances: np.ndarray, floors: np.ndarray) -> None:
+        """Take a level's plain difference where a regression cannot be trusted to leave much less.
+
+        Slopes above 1 would then only add to the coarser levels' variance. `variances` are those of
+        the differences [level, component], and `floors` the least of residuals [component, group].
+        """
+        own = self.level_variances()
+        for place, group in enumerate(self.groups):
+            if group.level and group.levels[1:2] == (group.level - 1,):
+                plain, rows = variances[group.level], self.rows[:, :, place]
+                is_close = (plain < 2 * floors[:, place]) & (4 * plain < own[:, group.level])
+                chosen = is_close & (rows[-1].sum(axis=1) < 0)
+                rows[:, chosen] = 0
+                rows[:, chosen, group.level - 1 : group.level + 1] = -1, 1
+                self.variances[:, chosen, place] = plain[chosen]
+                self.leverages[:, chosen, place] = 0
+
     def _pooled(
         self, group: Term, scatters: Mapping[Term, np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -74,17 +90,19 @@ class Regressions:
         return np.sum(parts, axis=0), dof[:, None]
 
     def _borrow_variance(self, level: int) -> None:
-        """Few samples may all be alike, so take slope² Var Q(level − 1) + s² from their pair."""
+        """Var Q = slope² Var Q(level − 1) + s², where the samples below have seen more of the tail.
+
+        The slope's error must be below that of the level's own sample variance.
+        """
         if not level:
             return
-        alone, pair, below = (
-            self.place[each]
-            for each in (Term.alone(level), Term.pair(level), Term.alone(level - 1))
-        )
-        own, paired = self.within[[alone, pair]] @ self.counts
-        if own < min(FEW_SAMPLES, 2 * paired):
-            explained = self.rows[:, :, pair, level - 1] ** 2 * self.variances[..., below]
-            self.variances[..., alone] = explained + self.variances[..., pair]
+        pooled, pair = self.within @ self.counts, self.place[Term.pair(level)]
+        *coarser, alone = (self.place[Term.alone(n)] for n in range(level + 1))
+        residual = self.variances[..., pair]
+        explained = self.rows[:, :, pair, level - 1] ** 2 * self.variances[..., coarser[-1]]
+        is_sure = pooled[pair] * (explained + residual) >= pooled[alone] * residual
+        if pooled[alone] < pooled[coarser].max():
+            np.copyto(self.variances[..., alone], explained + residual, where=is_sure)
 
 
 def solve(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:

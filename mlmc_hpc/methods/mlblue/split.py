@@ -24,6 +24,10 @@ class Split:
         self._bias, self._plain, self._accuracy = estimate.bias, estimate.levels.plain, accuracy
         self._chosen, self._most = allocation.components, max_level - estimate.levels.top
         spreads = allocation.parts(wanted) * wanted * estimate.levels.varies[self._chosen, None]
+        # The allocation leaves out the margins that are not a group's own.
+        cautious = estimate.cautious_parts.sum(axis=1)
+        safe = estimate.safe_variance(accuracy.confidence)
+        spreads *= (safe / np.where(cautious > 0, cautious, 1))[self._chosen, None]
         used = (allocation.learnt.counts > 0) | spreads.any(axis=0)
         self._spreads, self._costs = spreads.T[used], allocation.costs[used]
         self._done = np.maximum(allocation.learnt.counts[used], 1)
