@@ -1,5 +1,7 @@
 """Whole runs in this process."""
 
+import shutil
+
 import numpy as np
 import pytest
 
@@ -7,7 +9,7 @@ import mlmc_hpc as mh
 from benchmarks import fidelity_models as models
 from benchmarks.known_answers import driver
 from mlmc_hpc.report.closing import closing_report
-from tests.support import assert_trustworthy, work_of
+from tests.support import ROOT, assert_trustworthy, work_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 MONOMIALS = {"kind": "python", "target": f"{models.__file__}:monomials"}
@@ -243,3 +245,12 @@ def test_the_report_shows_the_groups():
 def test_errors_are_honest_over_seeds(model, truth, tolerance):
     found = [run(model, tolerance=tolerance, seed=seed)["q"] for seed in range(40)]
     assert_trustworthy(found, truth, tolerance)
+
+
+def test_a_released_run_file_opens_and_extends(tmp_path):
+    stored = ROOT / "tests/store/formats/3-mlblue"
+    output = shutil.copy(stored.with_suffix(".h5"), tmp_path)
+    study = mh.Study(stored.with_suffix(".toml"))
+    assert mh.load(output)["prey"].mean == pytest.approx(study.run()["prey"].mean, abs=1e-9)
+    more = study.with_keys({"estimator.samples": [128, 64, 64, 32]})
+    assert more.run(output=output)["prey"].mean == pytest.approx(more.run()["prey"].mean, abs=1e-9)

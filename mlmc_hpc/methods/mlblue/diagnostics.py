@@ -40,7 +40,8 @@ class Diagnostics:
     def _misses(self) -> Iterator[str]:
         errors, keys = self._errors, self._problem.keys
         error = errors.error_bound if keys.confidence else errors.rmse
-        ratios = np.nan_to_num(np.where(errors.at_zero, np.inf, error), nan=np.inf, posinf=np.inf)
+        is_zero = errors.at_zero & (self._estimate.mean == 0)
+        ratios = np.nan_to_num(np.where(is_zero, np.inf, error), nan=np.inf, posinf=np.inf)
         ratios = np.where(np.isfinite(errors.tolerance), ratios, 0) / errors.tolerance
         if ratios[worst := int(ratios.argmax())] <= 1:
             return

@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from mlmc_hpc.errors import ModelError
 from mlmc_hpc.methods.mlblue.samples import Samples
 from mlmc_hpc.noise import normals, sample_inputs
 from mlmc_hpc.parallel.evaluator import Evaluator
@@ -36,7 +37,10 @@ class Link(NamedTuple):
     def down(self, evaluate: Evaluator, level: int, xi: np.ndarray) -> np.ndarray:
         if self.kind == "leading":
             return xi[:, : self.inputs]
-        return np.ascontiguousarray((evaluate.on_level(level, _coarsening) @ xi.T).T)
+        matrix = evaluate.on_level(level, _coarsening)
+        if getattr(matrix, "shape", None) != (self.inputs, xi.shape[1]):
+            raise ModelError(f"level {level} no longer has the coarsening of its stored samples")
+        return np.ascontiguousarray((matrix @ xi.T).T)
 
 
 def link_term(level: int) -> Term:
