@@ -1,8 +1,8 @@
 """The true error and the work of "mlblue" beside those of "mlmc", over many seeds.
 
 Arguments: the parts to run (fidelities, meshes, hard), and --seeds; --problems picks rows by name.
-Work is what the models declare, with the pilot and the tests of links. On the dear
-problems MLMC runs on every fourth seed. Develop with another --first-seed.
+Work is what the models declare, with the pilot and the tests of links. Develop
+with another --first-seed.
 """
 
 import argparse
@@ -42,7 +42,7 @@ def parts() -> dict[str, dict[str, Problem]]:
 
 def row(name: str, problem: Problem, seeds: range, keys: dict) -> list[object]:
     ours = [trial(problem, keys | {"method": "mlblue"}, seed) for seed in seeds]
-    theirs = [trial(problem, keys, seed) for seed in seeds[:: 1 if problem.cheap else 4]]
+    theirs = [trial(problem, keys, seed) for seed in seeds]
     found, works = outcome(ours), [np.array([each.work for each in e]) for e in (ours, theirs)]
     gain = works[1].mean() / works[0].mean()
     doubt = (
