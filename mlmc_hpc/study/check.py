@@ -64,7 +64,7 @@ class Check:
         if isinstance(own := study.settings.estimator, GroupKeys):
             # Its gain rests on wider groups than pairs, which only its own samples show.
             given = own.model_dump(exclude=set(ADAPTIVE_GOALS) | {"max_level"})
-            keys = GroupKeys(**given | {"samples": keys.samples})
+            keys = GroupKeys.model_validate(given | {"samples": keys.samples})
         is_posterior = study.settings.observations is not None
         self.job = replace(
             study,

@@ -44,8 +44,7 @@ class Estimate:
         # A bias is told from the differences of neighbours, so groups must then not skip levels.
         self.regressions = learnt = Regressions(sums, self.levels.top + 1 == limits.levels)
         self.floors = self.levels.floors(learnt.groups)
-        self._present_floors = self.floors.at(learnt.within @ learnt.counts)
-        learnt.keep_plain(self.levels.plain.sample_variances, self._present_floors)
+        learnt.keep_plain(self.levels.difference_kurtoses)
         self.kurtoses = self.levels.kurtoses(learnt.groups)
         self.weights: dict[Term, np.ndarray] = {}  # [fold left out, component, member, level]
         # The targets are the finest level's mean, and then the mean of each difference.
@@ -92,7 +91,7 @@ class Estimate:
     def _weigh(self, targets: np.ndarray) -> np.ndarray:
         """Finds the weights. Gives the variances [component, target, group] that C predicts."""
         learnt, identity = self.regressions, np.eye(self.levels.top + 1)
-        variances = np.maximum(learnt.variances, self._present_floors)
+        variances = np.maximum(learnt.variances, self.floors.at(learnt.within @ learnt.counts))
         rows = learnt.rows / np.sqrt(variances * (1 + learnt.leverages))[..., None]
         # A few samples add little where other groups have many, and one outlier can cost much.
         worth = learnt.counts**2 / (learnt.counts + DISTRUST * (self.kurtoses - 1))

@@ -31,13 +31,12 @@ def gains(learnt: Regressions, cost: Callable[[Term], float], layout: Layout) ->
 
 def _multilevel(learnt: Regressions, costs: np.ndarray, component: int) -> float:
     """Cost × variance, which is (Σ √(V C))², from the best level to start on."""
-    variances, rows = learnt.variances[-1, component], learnt.rows[-1, component]
     effort = np.inf
-    for level, below in enumerate(np.append(0, learnt.level_variances()[component, :-1])):
-        alone, pair = learnt.place[Term.alone(level)], learnt.place[Term.pair(level)]
-        difference = variances[pair] + (1 + rows[pair, level - 1]) ** 2 * below
-        effort += np.sqrt(difference * costs[pair])
-        effort = min(effort, np.sqrt(variances[alone] * costs[alone]))
+    for level, variance in enumerate(learnt.level_variances()[component]):
+        if level:
+            difference = learnt.difference_variance(level)[-1, component]
+            effort += np.sqrt(difference * costs[learnt.place[Term.pair(level)]])
+        effort = min(effort, np.sqrt(variance * costs[learnt.place[Term.alone(level)]]))
     return float(effort**2)
 
 

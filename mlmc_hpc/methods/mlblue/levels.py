@@ -68,17 +68,17 @@ class Levels:
         )
         self._own_variances = np.where(own.is_constant, 0, own.variance)
         self._own_kurtoses = np.where(own.is_constant, 3, np.fmax(own.kurtosis, 3))
-        self.varies = (self._own_variances > 0).any(axis=0)
-        self._kurtoses = np.array([np.fmax(each.kurtosis[0], 3) for each in spreads])
+        self.varies = np.asarray((self._own_variances > 0).any(axis=0))
+        self.difference_kurtoses = np.array([np.fmax(each.kurtosis[0], 3) for each in spreads])
         # N samples cannot show a kurtosis above N, so few inherit that of the level below.
         for level, count in enumerate(self.plain.counts[1:], 1):
-            below = self._kurtoses[level - 1]
+            below = self.difference_kurtoses[level - 1]
             inherited = np.where(count < SAMPLES_PER_KURTOSIS * below, below, 0)
-            self._kurtoses[level] = np.maximum(self._kurtoses[level], inherited)
+            self.difference_kurtoses[level] = np.maximum(self.difference_kurtoses[level], inherited)
 
     def kurtoses(self, groups: Sequence[Term]) -> np.ndarray:
         """[component, group]: of its finest level alone, or else of that level's differences."""
-        return _by_group(groups, self._own_kurtoses, self._kurtoses)
+        return _by_group(groups, self._own_kurtoses, self.difference_kurtoses)
 
     def floors(self, groups: Sequence[Term]) -> Floors:
         own, plain = self._own_variances, self.plain.cautious_variances
@@ -88,7 +88,7 @@ class Levels:
         caps = np.where(own > 0, np.minimum(plain, own), plain)
         # Differences that were all zero already have the variance J² / N.
         is_zero = self.plain.sample_variances == 0
-        jumps = caps * np.where(is_zero, self.plain.counts[:, None], self._kurtoses)
+        jumps = caps * np.where(is_zero, self.plain.counts[:, None], self.difference_kurtoses)
         rounding = RIDGE * np.where(own > 0, own, np.where(self.varies, largest, 1))
         return Floors(
             _by_group(groups, jumps_alone, jumps),

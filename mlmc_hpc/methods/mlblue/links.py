@@ -66,7 +66,7 @@ def find_link(evaluate: Evaluator, seed: int, level: int, pairs: dict[int, np.nd
         return Link()
     below, stream = evaluate.level(level - 1).built.inputs, Term.pair(level).stream
     xi = np.concatenate([sample_inputs(seed, stream, i, i + 1, inputs) for i in pairs])
-    fine, partners = np.moveaxis(list(pairs.values()), 2, 0)
+    fine, partners = np.moveaxis(np.array(list(pairs.values())), 2, 0)
     # Small beside what a covariance could show, and large beside a solver's error.
     leeway = np.minimum(np.ptp(partners, axis=0) / 1000, abs(fine - partners).max(axis=0) / 100)
     leeway += 1e-7 * np.ptp(partners, axis=0) + 1e-9 * abs(partners).max(axis=0)
@@ -88,7 +88,7 @@ def find_link(evaluate: Evaluator, seed: int, level: int, pairs: dict[int, np.nd
 def _coarsens(evaluate: Evaluator, level: int, below: int) -> bool:
     """Whether the level has a matrix with orthonormal rows, which keeps inputs standard normal."""
     inputs = evaluate.level(level).built.inputs
-    matrix = evaluate.on_level(level, _coarsening) if inputs <= MOST_COARSENED else None
+    matrix: Any = evaluate.on_level(level, _coarsening) if inputs <= MOST_COARSENED else None
     if getattr(matrix, "shape", None) != (below, inputs):
         return False
     vector = normals(0, 0, 0, below)

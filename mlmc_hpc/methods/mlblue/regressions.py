@@ -60,22 +60,31 @@ class Regressions:
         places = [self.place[Term.alone(level)] for level in range(self.rows.shape[-1])]
         return self.variances[-1][:, places]
 
-    def keep_plain(self, variances: np.ndarray, floors: np.ndarray) -> None:
-        """Take a level's plain difference where a regression cannot be trusted to leave much less.
+    def keep_plain(self, kurtoses: np.ndarray) -> None:
+        """Take the plain difference of two close levels, if their samples are few for its tails.
 
-        Slopes above 1 would then only add to the coarser levels' variance. `variances` are those of
-        the differences [level, component], and `floors` the least of residuals [component, group].
+        A regression cannot then be trusted to leave less, and slopes above 1 would only add to the
+        coarser levels' variance. `kurtoses` [level, component] are those of the differences. The
+        level below stands in, since a choice that saw the held-out fold would leave a bias.
         """
-        own = self.level_variances()
-        for place, group in enumerate(self.groups):
-            if group.level and group.levels[1:2] == (group.level - 1,):
-                plain, rows = variances[group.level], self.rows[:, :, place]
-                is_close = (plain < 2 * floors[:, place]) & (4 * plain < own[:, group.level])
-                chosen = is_close & (rows[-1].sum(axis=1) < 0)
-                rows[:, chosen] = 0
-                rows[:, chosen, group.level - 1 : group.level + 1] = -1, 1
-                self.variances[:, chosen, place] = plain[chosen]
-                self.leverages[:, chosen, place] = 0
+        pooled = self.within @ self.counts
+        for level in range(1, len(kurtoses)):
+            plain, own = self.difference_variance(level), self.place[Term.alone(level)]
+            is_close = 4 * plain < self.variances[..., own]
+            for group, place in self.place.items():
+                if group.levels[:2] == (level, level - 1):
+                    rows, are_few = self.rows[:, :, place], pooled[place] < 3 * kurtoses[level - 1]
+                    chosen = is_close & are_few & (rows.sum(axis=2) < 0)
+                    rows[chosen] = 0
+                    rows[chosen, level - 1 : level + 1] = -1, 1
+                    self.variances[chosen, place] = plain[chosen]
+                    self.leverages[chosen, place] = 0
+
+    def difference_variance(self, level: int) -> np.ndarray:
+        """Var(Q − its partner) = s² + (1 − slope)² Var Q(level − 1), as [fold, component]."""
+        pair, below = self.place[Term.pair(level)], self.place[Term.alone(level - 1)]
+        excess = (1 + self.rows[:, :, pair, level - 1]) ** 2
+        return np.asarray(self.variances[..., pair] + excess * self.variances[..., below])
 
     def _pooled(
         self, group: Term, scatters: Mapping[Term, np.ndarray]
