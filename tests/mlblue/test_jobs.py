@@ -8,8 +8,6 @@ import pytest
 import mlmc_hpc as mh
 from tests.support import assert_same_answer, until
 
-pytestmark = pytest.mark.long
-
 MODEL = """
 import os, time
 import numpy as np
@@ -63,11 +61,13 @@ assert abs(shared["q"].mean - alone["q"].mean) < 1e-10
 """
 
 
+@pytest.mark.long
 def test_groups_of_ranks_give_the_serial_answer(box):
     box.write("script.py", MODEL + IN_GROUPS)
     box.launch([sys.executable, "-m", "mpi4py", "script.py"], ranks=3).wait().expect(0)
 
 
+@pytest.mark.long
 def test_a_killed_run_resumes_to_the_same_answer(box):
     def has_wide_groups():
         groups = mh.load(box.run_file).details.get("groups", []) if box.run_file.exists() else []
@@ -84,6 +84,7 @@ def test_a_killed_run_resumes_to_the_same_answer(box):
     assert "group of levels" in (box.directory / "study.html").read_text()
 
 
+@pytest.mark.long
 def test_darcy_flow_agrees_with_mlmc(box):
     box.darcy_study()
     found, plain = (
@@ -93,3 +94,20 @@ def test_darcy_flow_agrees_with_mlmc(box):
     ours, theirs = found["quantities"]["outflow"], plain["quantities"]["outflow"]
     assert found["converged"]
     assert abs(ours["mean"] - theirs["mean"]) < 3 * (ours["rmse"] + theirs["rmse"]) / 2**0.5
+
+
+@pytest.mark.firedrake
+def test_groups_on_petsc_find_the_same_links_and_answer(box):
+    box.darcy_study()
+    keys = (
+        "estimator.method=mlblue",
+        "estimator.samples=[64, 24, 24]",
+        "field.sampler=kl",
+        "field.terms=20",
+    )
+    shared = box.run(*keys, "parallel.ranks_per_sample=[1, 2]", ranks=2).json
+    alone = box.run(*keys, output="alone.h5").json
+    assert [each["ranks"] for each in shared["levels"]] == [1, 2, 2]
+    assert shared["details"]["links"] == alone["details"]["links"]
+    assert [0, 1, 2] in [each["levels"] for each in shared["details"]["groups"]]
+    assert_same_answer(shared, alone, 1e-5)
