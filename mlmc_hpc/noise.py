@@ -55,6 +55,14 @@ def normals(seed: int, term: int, start: int, stop: int) -> np.ndarray:
     return pairs[skip : skip + stop - start]
 
 
+def leading_normals(seed: int, streams: np.ndarray, count: int) -> np.ndarray:
+    """Positions [0, count) of each of these streams, with shape (streams, count)."""
+    keep_freed_memory()
+    rows = np.empty((len(streams), count + count % 2))
+    _fill_rows(rows, np.empty((2, _BLOCK), _U), _U(seed), np.array(streams, _U))
+    return rows[:, :count]
+
+
 def random_words(seed: int, term: int, start: int, stop: int) -> np.ndarray:
     """Positions [start, stop) of a second stream, of uniform 64-bit words."""
     words = np.empty(stop - start, np.uint64)
@@ -84,6 +92,12 @@ def _fill(
             radius = math.sqrt(_U(radial[i]).view(np.float64))
             cosine, sine = _direction(angular[i])
             block[2 * i], block[2 * i + 1] = radius * cosine, radius * sine
+
+
+@bare
+def _fill_rows(rows: np.ndarray, scratch: np.ndarray, seed: np.uint64, streams: np.ndarray) -> None:
+    for i in range(len(streams)):
+        _fill(rows[i], scratch, seed, streams[i], _U(0))
 
 
 @unrolled
