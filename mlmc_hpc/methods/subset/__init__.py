@@ -1,0 +1,1 @@
+"""Multilevel subset simulation, for the probability of a rare event."""
