@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlmc_hpc.estimators.accuracy import Accuracy
+from mlmc_hpc.estimators.accuracy import BIAS_SAFETY, Accuracy
 from mlmc_hpc.estimators.base import MOST_SAMPLES, Budget
 from mlmc_hpc.methods.keys import EstimatorKeys
 from mlmc_hpc.methods.subset.estimate import Bias, Product, TermTrees
@@ -19,7 +19,7 @@ APPROACH = 0.75  # of a distant target at first, for the same reason
 LEAST_EFFECTIVE = (25, 10)
 HOPELESS_TREES = 2**19  # that still fall short of those
 VARIANCE_SAFETY = 3  # times 1 / √effective, which is about the relative error of a variance
-BIAS_NOISE = 0.35  # of the tolerance, at most
+BIAS_NOISE = 0.3  # of the tolerance, at most
 SPARE_BUDGET = 0.05
 TIGHTENING = 0.8  # of the error in each round, if there is only a budget
 ANOTHER_LEVEL = None
@@ -61,16 +61,20 @@ class Assessment(NamedTuple):
 
     @property
     def is_met(self) -> bool:
-        bias, variance = np.expm1([self.bias.likely]), np.array([self.product.variance])
+        bias, variance = self._cautious(self.bias.likely), np.array([self.product.variance])
         return self.is_trusted and self._accuracy.shortfall(bias, variance) <= 1
 
     def variance_budget(self, bias: float) -> float:
         """One that is unknown leaves all of it, and one that is too large leaves half."""
-        return float(self._accuracy.budget(np.expm1(np.nan_to_num([bias])))[0])
+        return float(self._accuracy.budget(np.nan_to_num(self._cautious(bias)))[0])
 
     def is_too_large(self, bias: float) -> bool:
         """Whether it leaves the variance no more than half of the budget."""
         return self.variance_budget(bias) <= 0.501 * self.variance_budget(0)
+
+    def _cautious(self, bias: float) -> np.ndarray:
+        """A run tends to stop where noise has hidden some of it. A bound has its own margin."""
+        return np.array([math.expm1(bias) * (1 if self.confidence else BIAS_SAFETY)])
 
     @property
     def _accuracy(self) -> Accuracy:

@@ -78,14 +78,15 @@ class Product:
         for level in range(plan.base + 1, max(terms) + 1):
             first, second = terms[level].sums.first, terms[level].sums.second
             trees = len(terms[level].done)
-            if not (total and min(first[COARSE], first[FINE]) > 0):
+            # The weight of a leaf that has been refined. Less may be nothing but forecasts.
+            refined = leaf * math.sqrt(max(work[level] / work[plan.base], 1))
+            if not (total and min(first[COARSE], first[FINE]) >= refined):
                 factors.append(Factor(0, math.inf, trees, 0))
                 variance = math.inf
                 continue
             # The delta method: a tree changes ln R by influence · y, and these changes sum to 0.
             influence = np.array([0, -1 / first[COARSE], 1 / first[FINE]])
-            unseen = (leaf / first[FINE]) ** 2 * max(work[level] / work[plan.base], 1)
-            own = float(influence @ second @ influence + unseen)
+            own = float(influence @ second @ influence + (refined / first[FINE]) ** 2)
             variance += own + 2 * float(influence @ second[BASE]) / total
             effective = min(first[row] ** 2 / second[row, row] for row in (COARSE, FINE))
             factors.append(Factor(float(first[FINE] / first[COARSE]), own, trees, float(effective)))

@@ -35,7 +35,8 @@ class SubsetSimulation(Method):
         super().__init__(problem)
         self._event = Event.among(problem.statistics, problem.model.meshes)
         self._event.require_tolerances(problem.keys)
-        self._work, self._repeats, self._has_asked = work_by_level(problem), Repeats(), False
+        self._work, self._repeats = work_by_level(problem), Repeats()
+        self._asked: Mapping[Term, Demand] = {}  # whose `done` grow as results come in
         self._begin(RunState(Levels.of(problem)))
 
     @property
@@ -46,12 +47,12 @@ class SubsetSimulation(Method):
         return SubsetWork(self.problem.seed, self._event)
 
     def demand(self, budget: Budget | None) -> Mapping[Term, Demand] | None:
-        if self._has_asked and self._missing():
+        if any(len(each.done) < each.target for each in self._asked.values()):
             return None
-        self._has_asked = True
-        while not (missing := self._missing()) and self._advance(budget):
+        while not self._missing() and self._advance(budget):
             pass
-        return missing
+        self._asked = self._missing()
+        return self._asked
 
     def payload(self, task: Task) -> Solve | Move | Grow:
         if current := self._rounds().get(task.term):

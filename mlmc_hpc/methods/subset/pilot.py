@@ -22,7 +22,7 @@ CHAIN_LENGTH = 10  # so a tenth of the states pass each threshold
 ENOUGH_BEYOND = 1 / 16  # of the states; a further stage would then cost more than it gains
 RAREST = 1e-16
 FIRST_STEP, LARGEST_STEP = 0.8, 0.95
-AIMED_ACCEPTANCE, GOOD_ACCEPTANCE, MOST_TRIES = 0.35, (0.2, 0.55), 4
+AIMED_ACCEPTANCE, GOOD_ACCEPTANCE, MOST_TRIES = 0.35, (0.22, 0.52), 6
 # Of the rarity between the base and the finest level. The variance grows like exp(spread²).
 MOST_SHIFT, MOST_SPREAD = 2, 1.25
 # Above the first candidate for the base: if the chains get stuck, and if the levels disagree.
@@ -89,8 +89,8 @@ class Pilot:
             taken, acceptance = stage.step, float(np.mean(visited.moves[:, 1:] > 0))
             is_good = GOOD_ACCEPTANCE[0] <= acceptance <= GOOD_ACCEPTANCE[1]
             factor = _odds(acceptance) / _odds(AIMED_ACCEPTANCE)
-            # A small miss is half noise.
-            stage = stage._replace(step=_scaled(taken, math.sqrt(factor) if is_good else factor))
+            # Half the way: a small miss is half noise, and in a small set the odds fall faster.
+            stage = stage._replace(step=_scaled(taken, math.sqrt(factor)))
             if is_good or stage.step == taken:
                 break
         # A chain's state has taken its seed's moves, and those of the chain up to itself.
@@ -113,10 +113,15 @@ def _next_threshold(scores: np.ndarray) -> float | None:
 
 
 def _next_step(stages: list[Stage]) -> float:
-    """As for a half-space, whose distance from the origin grows like √stages."""
+    """As for a half-space, whose distance from the origin grows like √stages.
+
+    If the last step had to shrink far more than that, so does this one.
+    """
     if not stages:
         return FIRST_STEP
-    return _scaled(stages[-1].step, math.sqrt(len(stages) / (len(stages) + 1)))
+    steps = [each.step for each in stages[-2:]]
+    trend = (steps[-1] / steps[0]) ** 0.8
+    return _scaled(steps[-1], min(math.sqrt(len(stages) / (len(stages) + 1)), trend))
 
 
 def _odds(acceptance: float) -> float:

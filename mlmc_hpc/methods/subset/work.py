@@ -48,11 +48,9 @@ class SubsetWork:
         except Cancelled:
             return TaskResult(task.until(task.start))
         timing = Timing(task.stop - task.start, time.monotonic() - began)
-        found = Found(layout, dict(evaluate.level(task.level).built.facts), solve.solves, answer)
-        batch = evaluate.level(
-            request.base if isinstance(request, Grow) else task.level
-        ).built.batch
-        return TaskResult(task, found, timing, batch)
+        built = evaluate.level(task.level).built
+        found = Found(layout, dict(built.facts), solve.solves, answer)
+        return TaskResult(task, found, timing, built.batch)
 
     def _forward(self, evaluate: Evaluator, level: int) -> Forward:
         if (evaluate, level) not in self._forwards:
