@@ -88,9 +88,11 @@ def site(seeds: int) -> None:
                 f"{alone['p'].mean:.3g} ± {alone['p'].std_error:.2g}",
                 f"{alone.details['levels'][0]['solves']:,}",
                 f"{needed / result.details['work']:.1f}",
+                f"{needed / alone.details['work'] * alone.core_seconds / result.core_seconds:.1f}",
             ]
         )
-    show(["seed", "multilevel", "solves by level", "finest alone", "solves", "saving"], rows)
+    header = ["seed", "multilevel", "solves by level", "finest alone", "solves"]
+    show([*header, "saving in work", "in time"], rows)
 
 
 def _relative(result: mh.Result) -> float:

@@ -131,7 +131,8 @@ class SubsetSimulation(Method):
         return replace(result, kept=kept)
 
     def _begin(self, run: RunState) -> None:
-        self._run, self._pilot = run, Pilot(self.problem.seed, self._event, run.levels).run()
+        self._run = run
+        self._pilot = Pilot(self.problem.seed, self._event, run.levels, self._work).run()
         self._first_request = next(self._pilot)
         if not run.plan:
             run.round = Round.of(self._first_request)

@@ -5,7 +5,7 @@ It only steers. The estimate takes none of its samples, so its adaptation causes
 
 import itertools
 import math
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -35,8 +35,8 @@ Asking = Generator[Solve | Move, Visited, T]
 class Pilot:
     """It yields requests and is sent their answers, so a resumed run replays it from those."""
 
-    def __init__(self, seed: int, event: Event, levels: Levels) -> None:
-        self._seed, self._event, self._levels = seed, event, levels
+    def __init__(self, seed: int, event: Event, levels: Levels, work: Sequence[float]) -> None:
+        self._seed, self._event, self._levels, self._work = seed, event, levels, work
         self._streams = itertools.count(PILOT_STREAM)
 
     def run(self) -> Asking[Plan | str]:
@@ -52,12 +52,20 @@ class Pilot:
                 continue
             for level in range(base + 1, levels.finest_above(base) + 1):
                 plan.probed.append((yield Solve(base, level, plan.probes)).scores[:, 0])
-            guide = next(n for n in range(base, plan.finest + 1) if _can_guide(plan, n))
+            guide = next(n for n in range(base, plan.finest + 1) if self._can_guide(plan, n))
             if guide == base or base == levels.last:
                 return plan
             if base >= max(levels.first + LEVELS_IF_APART, levels.least):
                 return _disagreement(plan, self._event)
             base = min(guide, base + 2, levels.last)
+
+    def _can_guide(self, plan: Plan, level: int) -> bool:
+        """At the limits a run takes about four times the work, which a next level may undercut."""
+        if level == plan.finest:
+            return True
+        shift, spread = plan.discrepancy(level, plan.finest)
+        leeway = min(max(math.log(self._work[level + 1] / self._work[level], 4), 0.5), 1)
+        return abs(shift) <= leeway * MOST_SHIFT and spread <= leeway * MOST_SPREAD
 
     def _stages(self, base: int) -> Asking[Plan | str]:
         paths, target = Paths(self._names(STATES)[:, None], np.ones(1)), self._event.target
@@ -143,11 +151,6 @@ def _probes(scores: np.ndarray, target: float) -> np.ndarray:
     by_distance = distinct[np.argsort(abs(scores[distinct] - target), kind="stable")]
     nearest = by_distance[: max(len(distinct) // 2, PROBES)]
     return nearest[np.unique(np.linspace(0, len(nearest) - 1, PROBES).astype(int))]
-
-
-def _can_guide(plan: Plan, level: int) -> bool:
-    shift, spread = plan.discrepancy(level, plan.finest)
-    return level == plan.finest or (abs(shift) <= MOST_SHIFT and spread <= MOST_SPREAD)
 
 
 def _dead_end(event: Event, level: int, scores: np.ndarray, rarity: float, is_flat: bool) -> str:
