@@ -132,8 +132,8 @@ def _optimal(
     variances = counts * [each.variance for each in factors]
     # The chains of a ratio's trees serve the base too, so half their work is charged to it.
     chains = sum(each.solves.done[base] for each in terms.values()) * work[base] / counts[0]
-    costs = [terms[n].work(work) / len(terms[n].done) for n in sorted(terms)[1:]]
-    costs = np.array([chains, *np.maximum(np.array(costs) - chains / 2, chains / 2)])
+    whole = [terms[n].work(work) / len(terms[n].done) for n in sorted(terms)[1:]]
+    costs = np.array([chains, *np.maximum(np.array(whole) - chains / 2, chains / 2)])
 
     least = np.zeros(len(factors))
     for back, leverage in enumerate(bias.leverage, 1):

@@ -113,6 +113,7 @@ class SubsetSimulation(Method):
             each.target = max((stop for _, stop in each.done), default=0)
 
     def repeat(self, share: float, in_doubt: bool) -> None:
+        assert isinstance(self._first_request, Solve)
         self._repeats.choose(self._run, self._first_request, share)
 
     @property

@@ -27,7 +27,7 @@ class SubsetPresentation(Presentation):
             )
         if kept := [each for each in details.get("levels", ()) if each["examples"]]:
             count, level = kept[-1]["examples"], kept[-1]["level"]
-            yield f"result.samples({level}) has {count:,} samples in the event, with their inputs."
+            yield f"Samples in the event, with their inputs: {count:,} in result.samples({level})."
 
     def sheets(self) -> dict[str, list[Row]]:
         details = self.result.details
