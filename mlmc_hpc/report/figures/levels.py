@@ -14,7 +14,8 @@ _FINE, _DIFFERENCE = r"$Q_\ell$", r"$Q_\ell - Q_{\ell-1}$"
 
 def moments(result: Result, component: Component) -> Plot:
     """With the probes, which show why the run chose its levels."""
-    sampled = sorted([*result.levels, *result.probes], key=lambda each: (each.level, each.samples))
+    drawn = [*result.levels, *(each for each in result.probes if each.mean)]
+    sampled = sorted(drawn, key=lambda each: (each.level, each.samples))
     fullest = {each.level: each for each in sampled}
     pairs = [each for each in sampled if each.paired]
     estimate, paired = component.estimate, [each.level for each in pairs]
