@@ -110,7 +110,10 @@ class Product:
             return Bias(0, 0)
         if finest == plan.base or finest < model.resolved_level or not self.is_known:
             return Bias(math.nan, math.nan)
-        last = [(abs(math.log(e.value)), math.sqrt(e.variance)) for e in self.factors[:0:-1][:2]]
+        last = [
+            (max(abs(math.log(each.value)), _sure_shift(plan, level)), math.sqrt(each.variance))
+            for level, each in zip((finest, finest - 1), self.factors[:0:-1], strict=False)
+        ]
         shrinks = _shrinking(plan, finest, last, model.refinement)
         scales = [shrinks**-back / (shrinks - 1) for back in range(len(last))]
         return Bias(
@@ -119,6 +122,12 @@ class Product:
             math.log(shrinks, model.refinement),
             tuple(each**2 for each in scales),
         )
+
+
+def _sure_shift(plan: Plan, level: int) -> float:
+    """The |ln R| that the probes show at least. Noise in the trees' could end a run too soon."""
+    shift, spread = plan.discrepancy(level - 1, level)
+    return abs(shift) - 2 * spread / math.sqrt(len(plan.probed[0]))
 
 
 def _shrinking(
