@@ -10,12 +10,14 @@ import mlmc_hpc as mh
 from mlmc_hpc.methods.subset.method import SubsetSimulation
 from mlmc_hpc.report.closing import closing_report
 from mlmc_hpc.store import runfile
-from tests.subset.events import model, run, series_model
+from tests.subset.events import model, run
 from tests.support import ROOT, assert_same_answer, until
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 STORED = ROOT / "tests/store/formats/3-subset.h5"
+# Level 2 is off by 9% at the threshold 3.
+BIASED = model(lambda level, x: x[:, 0] + 0.1 * 0.5**level * (1 + 0.3 * x[:, 1]))
 GOAL = """
 method = "subset"
 relative_tolerance = 0.2
@@ -57,39 +59,39 @@ model = Model()
 
 @pytest.mark.parametrize(
     ("stream", "start"),
-    [(0, 1), (-2, 1), (1, 1), (-3, 1), (3, 1), (1, 2048)],
+    [(0, 1), (-2, 1), (1, 1), (-3, 1), (3, 1), (None, 2048)],
     ids=["draws", "probes", "trees", "later probes", "later trees", "second round"],
 )
 def test_a_run_that_is_cut_off_resumes_to_the_same_answer(tmp_path, monkeypatch, stream, start):
-    goal, record = {"relative_tolerance": 0.07}, SubsetSimulation.record
-    whole = run(series_model(), 3, **goal)
+    goal, record = {"relative_tolerance": 0.05}, SubsetSimulation.record
+    whole = run(BIASED, 3, **goal)
 
     def interrupted(self, result):
-        if result.task.term.stream == stream and result.task.start >= start:
+        if stream in (None, result.task.term.stream) and result.task.start >= start:
             raise mh.RunError("cut off")
         record(self, result)
 
     with monkeypatch.context() as patch:
         patch.setattr(SubsetSimulation, "record", interrupted)
         with pytest.raises(mh.RunError, match="cut off"):
-            run(series_model(), 3, output=tmp_path / "run.h5", **goal)
+            run(BIASED, 3, output=tmp_path / "run.h5", **goal)
     assert "Failed" in closing_report(mh.load(tmp_path / "run.h5"))
-    resumed = run(series_model(), 3, output=tmp_path / "run.h5", **goal)
+    resumed = run(BIASED, 3, output=tmp_path / "run.h5", **goal)
     assert resumed["p"].mean == pytest.approx(whole["p"].mean, rel=1e-12)
     assert resumed.details["work"] == whole.details["work"]
 
 
 def test_a_run_reloads_and_extends(tmp_path):
     output = tmp_path / "run.h5"
-    loose = run(series_model(), 3, output=output)
-    again = run(series_model(), 3, output=output)
+    loose = run(BIASED, 3, output=output)
+    again = run(BIASED, 3, output=output)
     assert (again.reloaded, again["p"].mean) == (True, loose["p"].mean)
-    tight = run(series_model(), 3, output=output, relative_tolerance=0.07)
+    tight = run(BIASED, 3, output=output, relative_tolerance=0.05)
     assert tight.converged
-    assert tight["p"].rmse <= 0.07 * tight["p"].mean
+    assert tight["p"].rmse <= 0.05 * tight["p"].mean
     assert tight.levels[-1].level > loose.levels[-1].level
     counts = [0] * tight.details["base"] + [each.samples for each in tight.levels]
-    assert run(series_model(), 3, samples=counts)["p"].mean == pytest.approx(tight["p"].mean)
+    assert run(BIASED, 3, samples=counts)["p"].mean == pytest.approx(tight["p"].mean)
     stored = mh.load(output)
     np.testing.assert_array_equal(stored.samples(2)["xi"], tight.samples(2)["xi"])
     assert (
