@@ -17,6 +17,7 @@ FOLDERS = {
     "ratio": "Ratio",
     "mcmc": "MarkovChains",
     "mlblue": "BestLinearUnbiased",
+    "subset": "SubsetSimulation",
 }
 FOR_A_PRIOR, FOR_A_POSTERIOR = "mlmc", "ratio"  # by default
 
