@@ -152,6 +152,8 @@ class Result(Mapping[str, Estimate]):
     draws: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
     # By censored quantity, such as a travel time, and then by fate: its probability.
     shares: dict[str, dict[str, Estimate]] = field(default_factory=dict)
+    # What else a method has found, as JSON holds it. Its `Presentation` shows it.
+    details: dict[str, Any] = field(default_factory=dict)
     reloaded: bool = False  # from the run file, without a new sample
     repeats: str = ""  # how the model was checked against the run file
     # The wall time that an unfinished run is expected to need, and whether that is a lower bound.
