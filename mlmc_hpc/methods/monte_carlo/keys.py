@@ -39,7 +39,7 @@ class Keys(TelescopingKeys):
     method: Sampling = "mlmc"
     antithetic: bool = False
     richardson: Annotated[Annotated[float, Field(ge=0.1, le=20)] | None, switch(1.0)] = None
-    points: Literal["lattice", "sobol"] = "lattice"
+    points: Literal["lattice", "sobol", "interlaced"] = "lattice"
     shifts: Annotated[Whole, Field(ge=4, le=256), AfterValidator(_on_the_grid)] = 16
     weights: Annotated[float | list[float] | None, PlainValidator(_weights)] = None
     generating_vector: Annotated[str | list[int] | None, PlainValidator(_vector)] = None

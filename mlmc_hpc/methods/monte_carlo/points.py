@@ -10,6 +10,7 @@ from mlmc_hpc.machine.data_files import unwatched
 from mlmc_hpc.methods.base import in_short
 from mlmc_hpc.methods.monte_carlo.keys import MOST_DIMENSIONS, Keys
 from mlmc_hpc.points.inputs import Points
+from mlmc_hpc.points.interlaced import Interlaced
 from mlmc_hpc.points.rules import DIMENSION, Lattice, Rule, Sobol
 from mlmc_hpc.points.vector_file import read_vector
 
@@ -45,6 +46,8 @@ def plain_sample_command(command: str, has_observations: bool) -> str:
 def _rule(keys: Keys, directory: Path) -> Rule:
     if keys.points == "sobol":
         return Sobol()
+    if keys.points == "interlaced":
+        return Interlaced()
     if (vector := keys.generating_vector) is None:
         if isinstance(keys.weights, list):
             return Lattice(tuple(keys.weights))
