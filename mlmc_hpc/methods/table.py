@@ -14,6 +14,7 @@ FOLDERS = {
     "monte_carlo": "MonteCarlo",
     "ratio": "Ratio",
     "mcmc": "MarkovChains",
+    "collocation": "Collocation",
 }
 FOR_A_PRIOR, FOR_A_POSTERIOR = "mlmc", "ratio"  # by default
 

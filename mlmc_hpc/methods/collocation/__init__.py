@@ -1,0 +1,1 @@
+"""Multilevel stochastic collocation on dimension-adaptive sparse grids."""
