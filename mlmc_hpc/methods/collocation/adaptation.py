@@ -155,6 +155,7 @@ class Adaptation:
                     stuck[f"an input would need over {2 * HIGHEST_ORDER + 1} nodes"] += gain
                 else:
                     candidates.append((gain / size_of(index) / each.cost, gain, each, index))
+            stuck["rounding errors exceed it"] += (each.errors.rounding * weights).max()
             gain = (each.errors.tail * weights).max()
             if each.more_inputs:
                 candidates.append(
@@ -165,7 +166,7 @@ class Adaptation:
         left, lost = sum(gain for _, gain, _, _ in candidates), sum(stuck.values())
         # Once that is beyond the tolerance, there is little use in making the rest far smaller.
         if left <= lost * (1 if lost > 1 else 0.01):
-            return max(stuck, key=stuck.__getitem__) if lost else "rounding errors exceed it"
+            return max(stuck, key=stuck.__getitem__)
         limits = {each: min(2 * each.grid.points + _SMALL_GRID, most) for each in self.quadratures}
         left *= BULK
         for _, gain, each, index in sorted(candidates, key=lambda candidate: -candidate[0]):

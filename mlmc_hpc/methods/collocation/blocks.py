@@ -26,16 +26,16 @@ class Stream(NamedTuple):
     seed: int
     number: int
 
-    def column(self, rank: int, count: int) -> np.ndarray:
-        return normals(self.seed, self.number, rank * MOST_CHECKS, rank * MOST_CHECKS + count)
+    def column(self, rank: int, rows: range) -> np.ndarray:
+        start = rank * MOST_CHECKS
+        return normals(self.seed, self.number, start + rows.start, start + rows.stop)
 
-    def point(self, index: int, opened: int, inputs: int) -> np.ndarray:
-        start = MOST_RANKS * MOST_CHECKS + index * inputs
-        point = normals(self.seed, self.number, start, start + inputs)
+    def points(self, rows: range, opened: int, inputs: int) -> np.ndarray:
+        start, stop = (MOST_RANKS * MOST_CHECKS + row * inputs for row in (rows.start, rows.stop))
+        points = normals(self.seed, self.number, start, stop).reshape(len(rows), inputs)
         for rank in range(opened):
-            at = rank * MOST_CHECKS + index
-            point[rank] = normals(self.seed, self.number, at, at + 1)[0]
-        return point
+            points[:, rank] = self.column(rank, rows)
+        return points
 
 
 class Nodes(NamedTuple):
@@ -79,7 +79,9 @@ class Draws(NamedTuple):
         return 1, *self
 
     def points(self, rows: range, inputs: int, stream: Stream) -> np.ndarray:
-        points = np.array([stream.point(self.first + row, self.opened, inputs) for row in rows])
+        points = stream.points(
+            range(self.first + rows.start, self.first + rows.stop), self.opened, inputs
+        )
         points[:, self.opened :] *= self.sign
         return points
 
@@ -98,7 +100,7 @@ class Probe(NamedTuple):
         return 2, self.rank
 
     def points(self, rows: range, inputs: int, stream: Stream) -> np.ndarray:
-        points = np.tile(stream.point(0, 0, inputs), (len(rows), 1))
+        points = np.tile(stream.points(range(1), 0, inputs), (len(rows), 1))
         points[:, self.rank] = np.take(_FAR_OUT, rows)
         return points
 

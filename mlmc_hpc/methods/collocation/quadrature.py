@@ -19,6 +19,7 @@ _LEAST_CHECKS = 64  # at which the surpluses are measured; that takes no solves
 # Differences are less regular than Q, and have fewer checks. A kink shows on the base level too.
 _PAIRS_LEEWAY = 3
 _SIGNIFICANT = 3  # standard errors
+_ROUNDING = 1e-15
 
 
 class Errors(NamedTuple):
@@ -27,10 +28,11 @@ class Errors(NamedTuple):
     frontier: np.ndarray  # the sum of its indicators
     unexplained: np.ndarray  # what the random points show beyond that
     tail: np.ndarray
+    rounding: np.ndarray
 
     @property
     def total(self) -> np.ndarray:
-        return np.asarray(self.frontier + self.unexplained + self.tail)
+        return np.asarray(self.frontier + self.unexplained + self.tail + self.rounding)
 
 
 class Quadrature:
@@ -67,7 +69,7 @@ class Quadrature:
     def grid_blocks(self, uniform: list[bool]) -> list[Block]:
         """`uniform` says by rank which rule suits an input."""
         for rank in range(self.spanned, self.opened):
-            self.grid.open(uniform[rank], self._stream.column(rank, self._checks))
+            self.grid.open(uniform[rank], self._stream.column(rank, range(self._checks)))
         self.spanned = self.opened
         return [*map(self.grid.nodes, self.grid.waiting)]
 
@@ -86,6 +88,7 @@ class Quadrature:
             sum((each.indicator for each in grid.frontier.values()), np.zeros_like(self.mean)),
             np.maximum(beyond, offset if count > DRAWS else 0),
             _SIGNIFICANT * np.sqrt((tail**2).mean(axis=0) / count),
+            _ROUNDING * abs(self.mean),
         )
         self.variance = np.split(whole.var(axis=0, ddof=1), 2)[0]
         self.history[grid.points] = self.errors.total

@@ -11,6 +11,7 @@ from mlmc_hpc.methods.collocation.adaptation import Adaptation
 from mlmc_hpc.methods.collocation.goal import error_bound
 from mlmc_hpc.methods.collocation.quadrature import Quadrature
 from mlmc_hpc.results.result import Estimate, LevelResult, Result, as_value, by_name, to_json
+from mlmc_hpc.statistics.moments import ROUNDING
 
 
 def summarise(run: Adaptation, problem: Problem, finished: bool) -> Result:
@@ -18,11 +19,13 @@ def summarise(run: Adaptation, problem: Problem, finished: bool) -> Result:
     if not run.rounds:
         return Result(levels=levels)
     doubts = list(_doubts(run, problem)) if finished else []
+    facts = run.quadratures[-1].solves.facts
+    remarks = [f"{name}: {each['warning']}" for name, each in facts.items() if "warning" in each]
     return Result(
         converged=finished and not doubts,
         quantities=_estimates(run),
         levels=levels,
-        warnings=[*doubts, *_remarks(run)] if finished else [],
+        warnings=[*doubts, *remarks] if finished else [],
         details=to_json(_details(run)),
     )
 
@@ -113,6 +116,10 @@ def _doubts(run: Adaptation, problem: Problem) -> Iterator[str]:
     latest, top = run.rounds[-1], run.quadratures[-1].term.level
     excess = run.goal.error(latest.quadrature, latest.bias) / run.goal.tolerances(latest.mean)
     more = "more memory per rank" if problem.resources.short_of_memory else "a higher max_level"
+    yield from _constants(run)
+    relative = problem.keys.relative_tolerance and not problem.keys.tolerance
+    if run.obstacle and relative and (abs(latest.mean) <= latest.quadrature)[excess > 1].any():
+        yield "A mean is zero within its error, so no relative tolerance is met. Add a tolerance."
     if run.obstacle:
         yield (
             f"Collocation does not suit this problem at this tolerance: {run.obstacle}. It needs "
@@ -131,15 +138,14 @@ def _doubts(run: Adaptation, problem: Problem) -> Iterator[str]:
         )
 
 
-def _remarks(run: Adaptation) -> Iterator[str]:
-    base, top = run.quadratures[0], run.quadratures[-1]
-    for name, facts in top.solves.facts.items():
-        if "warning" in facts:
-            yield f"{name}: {facts['warning']}"
-    constant = np.flatnonzero(sum(each.variance for each in run.quadratures) == 0)
-    if len(constant) and base.solves.inputs:
-        yield (
-            f"{run.goal.layout.label(constant[0])} had one value at all {base.draws} random points "
-            "of the coarsest level. If it differs in rare cases, the estimate misses them: use "
-            'method = "mlmc".'
-        )
+def _constants(run: Adaptation) -> Iterator[str]:
+    """Such an output may well be a rare event, of which nothing is then known."""
+    base, mean = run.quadratures[0], run.rounds[-1].mean
+    size, tolerance = np.split(abs(mean), 2)[0], np.split(run.goal.tolerances(mean), 2)[0]
+    varies = sum(each.variance for each in run.quadratures) > (ROUNDING * size) ** 2
+    for name, place in run.goal.layout.places.items():
+        if base.solves.inputs and np.isfinite(tolerance[place]).any() and not varies[place].any():
+            yield (
+                f"{name!r} had one value at all random points, so a rare event may have been "
+                'missed. Use method = "mlmc"; or if it is a constant, give it no tolerance.'
+            )
