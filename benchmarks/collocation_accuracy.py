@@ -30,7 +30,7 @@ def run(family, seed):
     return result.converged, error / tolerance, error / (result["q"].error_bound + 1e-12)
 
 
-def main(runs="20", first="100", *families):
+def main(runs="40", first="200", *families):
     warnings.simplefilter("ignore")
     print("family         converged  of those: over tolerance  worst   others: over bound  worst")
     for family in families or FAMILIES:

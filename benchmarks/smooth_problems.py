@@ -30,7 +30,7 @@ def lognormal(variance, length, covariance="gaussian", terms=16):
 GRIDS = {
     "uniform, decay 3": (uniform(3), [1e-4, 1e-6]),
     "uniform, decay 2": (uniform(2), [1e-3, 1e-5, 1e-7]),
-    "Gaussian, variance 0.25, length 0.5": (lognormal(0.25, 0.5), [1e-2, 1e-4, 1e-5]),
+    "Gaussian, variance 0.25, length 0.5": (lognormal(0.25, 0.5), [1e-2, 1e-4]),
     "Gaussian, variance 1, length 0.3": (lognormal(1, 0.3), [1e-2, 1e-3, 1e-5]),
 }
 LIMITS = {
@@ -57,14 +57,16 @@ def true_errors(field, points, bits, truth, seeds):
     return np.sqrt(np.mean((np.array(means) - truth) ** 2))
 
 
+def exact_outflow(field):
+    """On 32 cells, to 10⁻¹⁰ for a decay of 3 or more."""
+    tolerance = 1e-10 if field["decay"] >= 3 else 1e-8
+    return flow(field, 32, method="collocation", tolerance=tolerance, max_level=0).run()["outflow"]
+
+
 def rates(bits=(4, 6, 8, 10, 12), seeds=8):
     print(f"True errors on 32 cells, with 32 terms and 2^{bits} points")
-    for decay in (2, 3):
-        field = uniform(decay, 32)
-        exact = flow(
-            field, 32, method="collocation", tolerance=10.0 ** (-4 - 2 * decay), max_level=0
-        )
-        truth = exact.run()["outflow"]
+    for decay in (2, 3, 4):
+        truth = exact_outflow(field := uniform(decay, 32))
         print(f"decay {decay}: collocation gives {truth.mean:.12f} ± {truth.std_error:.0e}")
         for points in ("lattice", "sobol", "interlaced"):
             errors = [true_errors(field, points, each, truth.mean, seeds) for each in bits]

@@ -72,6 +72,13 @@ def test_a_slow_grid_is_given_up_long_before_max_points():
     assert result.levels[0].samples < 20_000
 
 
+def test_a_slight_kink_is_not_taken_for_a_bend():
+    """Five nodes, which look converged, are off by twice this tolerance."""
+    model, mean = draw("small kink", 112)
+    result = collocate(model, tolerance=4.35e-4, seed=112, max_points=3000)
+    assert not result.converged or abs(result["q"].mean - mean) <= 4.35e-4
+
+
 def test_what_vanishes_on_every_axis_is_found():
     result = collocate(one_level(lambda xi: (xi[:, 0] * xi[:, 2]) ** 2, 3), tolerance=1e-9)
     assert result.converged

@@ -61,7 +61,7 @@ def test_a_refined_grid_reproduces_a_polynomial_and_its_mean():
     grid.absorb()
     assert grid.mean == pytest.approx(2 + 1 + 1 / 3, abs=1e-12)
     np.testing.assert_allclose(grid.interpolant, polynomial(checks), atol=1e-10)
-    assert max(each.indicator for each in grid.frontier.values()) < 1e-12
+    assert max(grid.frontier.values()) < 1e-12
 
 
 @pytest.mark.parametrize(

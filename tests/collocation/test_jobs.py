@@ -1,5 +1,6 @@
 """Collocation on ranks and groups, resumed, extended, refused and reported."""
 
+import shutil
 import sys
 
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 
 import mlmc_hpc as mh
 from mlmc_hpc.store import runfile
-from tests.support import assert_same_answer, until
+from tests.support import ROOT, assert_same_answer, until
 
 GOAL = 'method = "collocation"\ntolerance = 1e-4'
 SHARED = """
@@ -146,3 +147,11 @@ def test_a_failed_point_ends_the_run(far_out):
     model = mh.FunctionModel(lambda _, xi: {"q": far_out() if xi[0] > 3 else np.exp(xi[0])}, 1)
     with pytest.raises(mh.RunError, match=r'(?s)needs every point.*"mlmc"'):
         mh.estimate(model, method="collocation", tolerance=1e-6)
+
+
+def test_a_stored_run_of_this_release_opens_and_extends(tmp_path):
+    stored = ROOT / "tests/store/formats/3-collocation.h5"
+    study = mh.Study(stored.with_suffix(".toml")).with_keys({"estimator.tolerance": 1e-4})
+    extended, direct = study.run(output=shutil.copy(stored, tmp_path)), study.run()
+    assert extended["outflow"].mean == pytest.approx(direct["outflow"].mean, abs=1e-10)
+    assert mh.load(stored)["outflow"].mean == pytest.approx(direct["outflow"].mean, abs=1e-3)

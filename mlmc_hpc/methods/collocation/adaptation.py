@@ -26,6 +26,7 @@ BIAS_SHARE = 0.7  # of the tolerance, above which a level is added
 LEAST_ROOM = 0.5  # of the tolerance, that the quadrature gets whatever the bias is
 # A grid's rate is judged from so many points on, and over so large a growth.
 TRIAL_POINTS, TRIAL_GROWTH = 4096, 16
+_CONFIRMED = 0.05  # of the tolerance
 _SMALL_GRID = 64  # points, which any grid may add in one round
 
 
@@ -86,7 +87,7 @@ class Adaptation:
                     return
             elif wants_level.any():
                 self._add_level(top + 1)
-            elif not self._add_checks():
+            elif not (self._confirm_small_base(1 / tolerance) or self._add_checks()):
                 return
 
     def _add_level(self, level: int) -> None:
@@ -130,6 +131,16 @@ class Adaptation:
             bias = np.zeros_like(bias)
         work = sum(self.points_of(each.term) * each.cost for each in terms)
         return Round(means, errors.sum(axis=0), bias, alpha, work)
+
+    def _confirm_small_base(self, weights: np.ndarray) -> bool:
+        """A few nodes cannot tell a slight kink from a smooth bend, and more cost little."""
+        base, keys = self.quadratures[0], self._problem.keys
+        gains, before = base.gains(weights), len(base.grid.frontier)
+        for index in sorted(gains, key=lambda index: -gains[index]):
+            has_room = base.grid.points < min(keys.checks, keys.max_points)
+            if has_room and can_be_refined(index) and gains[index] > _CONFIRMED / len(gains):
+                base.grid.refine(index)
+        return len(base.grid.frontier) < before
 
     def _add_checks(self) -> bool:
         """Before the end: all on the base level, and on others what costs as much."""

@@ -47,7 +47,7 @@ class SparseGrid:
         self._refined: set[Index] = {()}
         self._refined_ranks: list[int] = []
         self._sum = np.tile(self._values[()], (1 + checks, 1))
-        self.frontier: dict[Index, Size] = {}
+        self.frontier: dict[Index, np.ndarray] = {}  # with each one's indicator
         self.waiting: list[Index] = []  # for their solves
         self.points = 1  # with those that are waiting
         # Σ |Δ| over the frontier, at the check points.
@@ -98,7 +98,8 @@ class SparseGrid:
             surplus = self._surplus(index)
             self._sum += surplus
             self.leeway += abs(surplus[1:])
-            self.frontier[index] = self._sizes[index] = self._measure(index, surplus)
+            self._sizes[index] = self._measure(index, surplus)
+            self.frontier[index] = self._sizes[index].indicator
         self.waiting = []
 
     def _add(self, index: Index) -> None:

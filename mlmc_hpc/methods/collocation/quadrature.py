@@ -85,10 +85,10 @@ class Quadrature:
         offset = abs(residual.mean(axis=0)) - _SIGNIFICANT * residual.std(axis=0) / count**0.5
         self.mean = grid.mean + tail.mean(axis=0)
         self.errors = Errors(
-            sum((each.indicator for each in grid.frontier.values()), np.zeros_like(self.mean)),
+            sum(grid.frontier.values(), np.zeros_like(self.mean)),
             np.maximum(beyond, offset if count > DRAWS else 0),
             _SIGNIFICANT * np.sqrt((tail**2).mean(axis=0) / count),
-            _ROUNDING * abs(self.mean),
+            _ROUNDING * abs(whole).mean(axis=0),
         )
         self.variance = np.split(whole.var(axis=0, ddof=1), 2)[0]
         self.history[grid.points] = self.errors.total
@@ -96,14 +96,11 @@ class Quadrature:
     def gains(self, weights: np.ndarray) -> dict[Index, float]:
         """The weighted error that each index of the frontier stands for.
 
-        The unexplained error is shared by ‖Δ‖, or equally if the grid has seen next to nothing.
+        Nothing says where an unexplained error lies, so all share it, and the cheapest go first.
         """
         if not (frontier := self.grid.frontier):
             return {}
-        indicators, norms = map(np.array, zip(*frontier.values(), strict=True))
-        unexplained = self.errors.unexplained
-        shares = norms + unexplained / len(frontier) + 1e-300
-        errors = indicators + unexplained * shares / shares.sum(axis=0)
+        errors = np.array(list(frontier.values())) + self.errors.unexplained / len(frontier)
         return dict(zip(frontier, (errors * weights).max(axis=1).tolist(), strict=True))
 
     def _draws(self, sign: int) -> list[Block]:
