@@ -63,9 +63,8 @@ class Adaptation:
     def run(self, layout: Callable[[], Layout]) -> Requests:
         model, finest = self._problem.model, self._problem.resources.max_level
         base = self._problem.keys.min_level or 0
-        for level in range(
-            base, min(max(base + FIRST_LEVELS - 1, model.resolved_level), finest) + 1
-        ):
+        top = min(max(base + FIRST_LEVELS - 1, model.resolved_level), finest)
+        for level in range(base, top + 1):
             self._add_level(level)
         while True:
             for request in self._round(layout):
@@ -91,13 +90,11 @@ class Adaptation:
                 return
 
     def _add_level(self, level: int) -> None:
-        problem = self._problem
+        problem, model = self._problem, self._problem.model
         term = Term.pair(level) if self.quadratures else Term.alone(level)
         # Times would make the answer depend on the machine.
-        cost = sum(
-            problem.model.work(n) or problem.model.refinement ** (2 * n) for n in term.levels
-        )
-        checks = -(-problem.keys.checks // DRAWS) * DRAWS
+        cost = sum(model.work(n) or model.refinement ** (2 * n) for n in term.levels)
+        checks = _whole_blocks(problem.keys.checks)
         self.quadratures.append(Quadrature(term, self._solves[term], problem.seed, cost, checks))
 
     def _round(self, layout: Callable[[], Layout]) -> Requests:
@@ -143,12 +140,12 @@ class Adaptation:
         return len(base.grid.frontier) < before
 
     def _add_checks(self) -> bool:
-        """Before the end: all on the base level, and on others what costs as much."""
+        """Before the end: all on the base level, and on others a share of its cost or their own."""
         before, most = [each.draws for each in self.quadratures], self._problem.keys.checks
         for each in self.quadratures:
             wanted = max(most * self.quadratures[0].cost / each.cost / 2, each.grid.points / 8)
             wanted = min(wanted, most) if each.term.is_pair else most
-            each.draws = max(each.draws, -(-int(wanted) // DRAWS) * DRAWS)
+            each.draws = max(each.draws, _whole_blocks(wanted))
         return before != [each.draws for each in self.quadratures]
 
     def _refine(self, weights: np.ndarray) -> str:
@@ -204,6 +201,10 @@ def _stalled(quadrature: Quadrature, weights: np.ndarray, most: int) -> str:
         f"from {then:,} to {points:,} points, the error of level {quadrature.term.level} fell more "
         "slowly than that of random points would"
     )
+
+
+def _whole_blocks(draws: float) -> int:
+    return -(-int(draws) // DRAWS) * DRAWS
 
 
 def _other_side(side: np.ndarray) -> np.ndarray:
