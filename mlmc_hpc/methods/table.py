@@ -18,6 +18,7 @@ FOLDERS = {
     "mcmc": "MarkovChains",
     "mlblue": "BestLinearUnbiased",
     "subset": "SubsetSimulation",
+    "collocation": "Collocation",
 }
 FOR_A_PRIOR, FOR_A_POSTERIOR = "mlmc", "ratio"  # by default
 
