@@ -47,7 +47,6 @@ class Requests:
     bins: Mapping[str, Sequence[Bins]] = field(default_factory=dict)  # by output and component
     likelihood: Likelihood | None = None
     weighs: bool = False  # each sample by the likelihood
-    higher_order: bool = False  # the rule's error may fall like 1 / n², and not only like 1 / n
     censored: Mapping[str, Censoring] = field(default_factory=dict)  # by output
     copies: int = 1  # of the outputs in a sample, which is their mean
 

@@ -59,7 +59,6 @@ class IndependentSampling(TelescopingMethod):
             self._points.shifts,
             likelihood=likelihood,
             weighs=observations is not None,
-            higher_order=keys.points == "interlaced",
             censored=dict(model.censoring),
             copies=2 if keys.antithetic else 1,
         )

@@ -142,9 +142,6 @@ class Functionals:
 
         def randomised(single: TermMoments, row: TermMoments, samples: int) -> TermMoments:
             least = single.sample_variance * self.requests.shifts / samples / 2
-            if self.requests.higher_order:  # 1 / n², unless they agree to rounding, as on a step
-                smooth = least * (self.requests.shifts / samples) ** 2
-                least = np.where(row.variance > 1e-9 * smooth, smooth, least)
             return single._replace(variance=np.fmax(row.variance, least), dof=row.dof)
 
         return {
