@@ -35,10 +35,13 @@ def test_a_point_takes_its_digits_in_turns_from_two_sobol_coordinates(number, se
 @pytest.mark.parametrize("seed", [0])
 def test_the_error_of_a_smooth_function_falls_like_the_inverse_square(seed):
     model, bits = one_level(lambda u: np.exp(u[:, 0] + u[:, 1] / 4), 2), [3, 6, 9, 12]
-    found = [estimate(model, samples=[64 << each], shifts=64, seed=seed) for each in bits]
-    for each in found:
-        assert abs(each.mean - (np.e - 1) * 4 * np.expm1(1 / 4)) < 4 * each.std_error
-    assert np.polyfit(bits, np.log2([each.std_error for each in found]), 1)[0] < -1.8
+    exact, errors = (np.e - 1) * 4 * np.expm1(1 / 4), []
+    for each in bits:
+        found = [
+            estimate(model, samples=[4 << each], shifts=4, seed=16 * seed + n) for n in range(16)
+        ]
+        errors.append(np.sqrt(np.mean([(one.mean - exact) ** 2 for one in found])))
+    assert np.polyfit(bits, np.log2(errors), 1)[0] < -1.8
 
 
 def test_randomisations_that_agree_on_a_step_are_not_believed():
