@@ -1,6 +1,6 @@
 """Collocation and interlaced nets against lattice rules, on flow in one dimension.
 
-    python benchmarks/smooth_problems.py [rates] [nets] [grids] [limits]
+    python benchmarks/smooth_problems.py [rates] [grids] [limits]
 
 Costs are the work that the model declares, with every pilot, probe and check.
 """
@@ -93,11 +93,6 @@ def compare(problems, **ours):
 
 PARTS = {
     "rates": rates,
-    "nets": lambda: compare(
-        {f"uniform, decay {decay}": (uniform(decay), [1e-6]) for decay in (2, 3)},
-        method="mlqmc",
-        points="interlaced",
-    ),
     "grids": lambda: compare(GRIDS, method="collocation"),
     "limits": lambda: compare(LIMITS, method="collocation"),
 }
