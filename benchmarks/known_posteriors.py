@@ -124,6 +124,23 @@ def far_apart() -> Posterior:
     return Posterior(model, "q", truth, 0.08, observations)
 
 
+def widening(gain: float = 0.5) -> Posterior:
+    """Three levels. Coarse ones overstate the sensor's gain, so their posteriors are too narrow."""
+    value, noise, blur = 0.7, 0.25, 0.1
+
+    def response(level: int, x: np.ndarray) -> np.ndarray:
+        return (1 + gain / 3**level) * np.sinh(0.7 * x)
+
+    def simulate(level: int, xi: np.ndarray) -> dict:
+        return {"y": response(level, xi[:, 0]) + blur * xi[:, 1], "q": np.exp(xi[:, 0])}
+
+    x = np.linspace(-8, 8, 4001)
+    weights = np.exp(-(x**2 + (response(2, x) - value) ** 2 / (noise**2 + blur**2)) / 2)
+    model = mh.FunctionModel(simulate, 2, vectorized=True, levels=3, work=lambda level: 4**level)
+    observations = {"quantity": "y", "values": value, "noise_std": noise}
+    return Posterior(model, "q", np.average(np.exp(x), weights=weights), 0.06, observations)
+
+
 def resonance() -> Posterior:
     """About one prior sample in 500 resonates, but those have three quarters of the posterior.
 

@@ -15,4 +15,7 @@ def stored_chains(path):
 
 def states(path):
     chains = stored_chains(path)
-    return np.concatenate([chains[term].levels[-1].state.x.ravel() for term in sorted(chains)])
+    tops = [chains[term].levels[-1] for term in sorted(chains)]
+    return np.concatenate(
+        [each.x.ravel() for top in tops for each in (top.state, top.lanes) if each]
+    )

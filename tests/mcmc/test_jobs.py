@@ -54,11 +54,16 @@ model = Shared()
 @pytest.mark.long
 @pytest.mark.parametrize(
     "keys",
-    ['"mlmcmc"\nproposal = "dili"', '"mlmcmc"\ncorrect_to = 2', '"mlda"'],
-    ids=["mlmcmc", "corrected", "mlda"],
+    [
+        '"mlmcmc"\nproposal = "dili"\nsubsampling = [3, 1]',
+        '"mlmcmc"\ncorrect_to = 2\nsubsampling = [3, 1]',
+        '"mlmcmc"\nburn_in = 256',
+        '"mlda"\nsubsampling = [3, 1]',
+    ],
+    ids=["mlmcmc", "corrected", "lanes", "mlda"],
 )
 def test_a_killed_run_resumes_on_other_groups_to_the_same_states(box, keys):
-    goal = f"method = {keys}\nchains = 6\nsubsampling = [3, 1]\nsamples = [1200, 300, 300]"
+    goal = f"method = {keys}\nchains = 6\nsamples = [1200, 300, 300]"
     box.python_study(f"{goal}\n{OBSERVATIONS}", model=SHARED)
     whole = box.start(output="whole.h5").wait()
     assert whole.json["state"] == "finished"  # though maybe too short to agree

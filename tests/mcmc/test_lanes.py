@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mlmc_hpc as mh
-from benchmarks.known_posteriors import LinearGaussian, far_apart
+from benchmarks.known_posteriors import LinearGaussian, far_apart, widening
 from mlmc_hpc.methods.mcmc import dispatch, state, subchains
 from mlmc_hpc.methods.mcmc.state import LANES
 from mlmc_hpc.methods.mcmc.step_noise import StepNoise
@@ -62,6 +62,19 @@ def test_lanes_remove_most_of_the_bias_of_short_subchains_and_the_rest_is_stated
     assert abs(with_lanes.mean - truth) < with_lanes.bias + 3 * with_lanes.std_error
     assert abs(with_lanes.mean - truth) < abs(without.mean - truth) / 4
     assert 0 < with_lanes.bias < without.bias / 4
+
+
+def test_only_a_posterior_that_widens_is_reported_and_its_stated_bias_covers_the_missed_tail():
+    def run(problem):
+        keys = {"method": "mlmcmc", "samples": [2**15, 2**13, 2**12], "chains": 64, "burn_in": 256}
+        result = mh.estimate(problem.model, observations=problem.observations, seed=SEED, **keys)
+        return result["q"], any("seldom proposes" in text for text in result.warnings)
+
+    problem = widening(gain=0.9)
+    found, warned = run(problem)
+    assert warned
+    assert found.bias > max(abs(found.mean - problem.truth), 3 * found.std_error)
+    assert not run(FAR)[1]
 
 
 @pytest.mark.parametrize("steps", [32, 96, 1024])

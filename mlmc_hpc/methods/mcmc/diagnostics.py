@@ -122,6 +122,12 @@ def _chain_doubts(
         )
     # Pairs that only tell the bias have no error model, so their acceptance is not the method's.
     yield from _rare_acceptance(run.scheme, used)
+    if wider := run.functionals.wider_levels(each.term for each in used):
+        yield (
+            f"The posterior on level {max(wider)} reaches where the level below seldom proposes. "
+            "Short chains miss that tail, so the error may be larger than stated. "
+            f"{_closer_levels(run.scheme, max(wider))}"
+        )
     loose = [t for t in terms if any(COUPLING in e for e in run.accumulators[t].facts.values())]
     if loose and run.scheme.method != "mcmc":
         yield (
@@ -137,17 +143,22 @@ def _rare_acceptance(scheme: Scheme, chains_by_term: list[TermChains]) -> Iterat
         for each in chains_by_term[::-1]
         for chain, count in zip(each.levels[1:], each.counts[1:], strict=True)
     }
-    may_correct = len(scheme.likelihood.values) <= MOST_IN_A_MATRIX
     for level in sorted(level for level, rate in rates.items() if rate < RARE_ACCEPTANCE):
-        remedy = f"Make level {level} the model's coarsest"
-        if may_correct and scheme.delays_acceptance and not scheme.error_model:
-            remedy += ", or set error_model = true"
-        elif may_correct and not scheme.delays_acceptance and level > scheme.correct_to:
-            remedy += f", or set correct_to = {level}"
         yield (
             f"Level {level} accepts only {rates[level]:.1%} of what level {level - 1} proposes: "
-            f"their posteriors are far apart. {remedy}."
+            f"their posteriors are far apart. {_closer_levels(scheme, level)}"
         )
+
+
+def _closer_levels(scheme: Scheme, level: int) -> str:
+    """The remedy for a level whose posterior is unlike that of the one below."""
+    remedy = f"Make level {level} the model's coarsest"
+    may_correct = len(scheme.likelihood.values) <= MOST_IN_A_MATRIX
+    if may_correct and scheme.delays_acceptance and not scheme.error_model:
+        remedy += ", or set error_model = true"
+    elif may_correct and not scheme.delays_acceptance and level > scheme.correct_to:
+        remedy += f", or set correct_to = {level}"
+    return f"{remedy}."
 
 
 def _subsampling_bias(

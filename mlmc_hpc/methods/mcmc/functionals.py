@@ -1,9 +1,10 @@
 """The statistics of chains: means whose errors allow for autocorrelation."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
+from mlmc_hpc.methods.mcmc.subsampling import is_wider
 from mlmc_hpc.methods.mcmc.term_chains import TermChains
 from mlmc_hpc.methods.mcmc.trace import ESTIMATE, OUTPUTS, TOP, Mixing
 from mlmc_hpc.model import MeshOfLevel
@@ -28,6 +29,10 @@ class ChainFunctionals(Functionals):
         if term not in self._mixings or self._mixings[term][0] != trace.steps:
             self._mixings[term] = trace.steps, trace.mixing(turns)
         return self._mixings[term][1]
+
+    def wider_levels(self, terms: Iterable[Term]) -> list[int]:
+        """Those whose posterior is wider than that of the level below."""
+        return [term.level for term in terms if term.is_pair and is_wider(self.mixing(term))]
 
     def forget(self) -> None:
         """What is known by its count, when samples start again."""

@@ -8,9 +8,20 @@ import numpy as np
 
 from mlmc_hpc.methods.mcmc.chain import Chain, Move
 from mlmc_hpc.methods.mcmc.state import State
-from mlmc_hpc.methods.mcmc.subsampling import lag_sums
+from mlmc_hpc.methods.mcmc.subsampling import lag_sums, log_weights
 from mlmc_hpc.methods.mcmc.tasks import ChainResult, ChainTask, Phase
-from mlmc_hpc.methods.mcmc.trace import ESTIMATE, JUMP, MISFIT, OUTPUTS, PROBE, SHIFT, TOP, Stretch
+from mlmc_hpc.methods.mcmc.trace import (
+    ESTIMATE,
+    JUMP,
+    MISFIT,
+    OUTPUTS,
+    PROBE,
+    SHIFT,
+    TOP,
+    WEIGHT_OF_PROPOSAL,
+    WEIGHT_OF_STATE,
+    Stretch,
+)
 from mlmc_hpc.noise import normals
 from mlmc_hpc.statistics.accumulator import COARSE, FINE
 from mlmc_hpc.statistics.moments import Moments
@@ -49,7 +60,7 @@ class Recorder:
         if not self._steps:
             return
         task, result, series = self._task, self._result, self._series()
-        result.stretches.append(Stretch.of(series, task.centre, self._start, task.grain))
+        self._keep(Stretch.of(series, task.centre, self._start, task.grain))
         if task.phase == Phase.SAMPLE:
             outputs = series[..., OUTPUTS]
             flat = outputs.reshape(-1, *outputs.shape[2:]).transpose(1, 2, 0)
@@ -60,6 +71,18 @@ class Recorder:
                 result.log_weights += lag_sums(self._origins(), [e.states[1] for e in self._steps])
         self._start += len(self._steps)
         self._steps = []
+
+    def _keep(self, stretch: Stretch) -> None:
+        """The first holds the totals of all, or memory would grow with the task's length."""
+        stretches = self._result.stretches
+        if stretches and stretch.totals is not None:
+            totals, estimates = stretches[0].totals, stretches[0].estimates
+            assert totals is not None
+            assert estimates is not None
+            totals += stretch.totals
+            estimates += stretch.estimates
+            stretch = stretch._replace(totals=None, estimates=None)
+        stretches.append(stretch)
 
     def _origins(self) -> list[State]:
         return [each.move.origin for each in self._steps if each.move.origin]
@@ -76,6 +99,9 @@ class Recorder:
             shift = series[:, :, ESTIMATE, OUTPUTS] - [each.values for each in proposed]
             solved = np.isfinite([each.misfit for each in proposed])
             series[:, :, SHIFT, OUTPUTS] = shift * solved[..., None]
+            held = log_weights([each.states[0] for each in steps])
+            series[..., *WEIGHT_OF_STATE] = held
+            series[..., *WEIGHT_OF_PROPOSAL] = np.where(solved, log_weights(proposed), held)
             coarse = series[:, :, TOP + 1]
             series[:, :, JUMP] = (coarse - _components(self._origins())) ** 2
             series[:, :, ESTIMATE, OUTPUTS] -= coarse[..., OUTPUTS]

@@ -134,6 +134,9 @@ class ChainRunState(RunState):
         for name in self.layout.places.keys() - self.functionals.fields.keys():
             place = self.layout.places[name]
             sources[statistics.layout.places[name]] = range(place.start, place.stop)
+        pairs = [term for term in statistics.terms if term.is_pair]
+        # Such a level's chains are part of the lanes of all finer ones.
+        wider = min(self.functionals.wider_levels(pairs), default=math.inf)
         return {
             term: Dependence.of(
                 self.functionals.mixing(term),
@@ -141,10 +144,9 @@ class ChainRunState(RunState):
                 statistics.efforts[term].samples,
                 sources,
                 statistics.terms[term].difference.mean,
-                self.chains_by_term[term].bias_share,
+                self.chains_by_term[term].bias_share if term.level < wider else 1,
             )
-            for term in statistics.terms
-            if term.is_pair
+            for term in pairs
         }
 
     def disagreeing(self) -> list[Term]:

@@ -5,8 +5,8 @@ the correlation ρ, then to first order only (1 − ρ) of the full shift is fou
 is missing. Both are measured; ρ is the largest of the component's, the misfit's, the probe's and
 the log weight's. For a statistic or a whole field, the level's whole correction stands in for D.
 
-With K lanes, ρ is that within a lane. It matters only to a chain that stays put until the lane's
-next turn, so at most the share r / K of that bias remains, where r is the share of rejections.
+With K lanes, ρ is that within a lane, and about the share r / K of that bias remains, where r is
+the share of rejections. That is empirical, and does not hold from a level on that `is_wider`.
 """
 
 import math
@@ -17,13 +17,21 @@ from typing import NamedTuple
 import numpy as np
 
 from mlmc_hpc.methods.mcmc.state import State
-from mlmc_hpc.methods.mcmc.trace import MISFIT, PROBE, SHIFT, Mixing
+from mlmc_hpc.methods.mcmc.trace import (
+    MISFIT,
+    PROBE,
+    SHIFT,
+    WEIGHT_OF_PROPOSAL,
+    WEIGHT_OF_STATE,
+    Mixing,
+)
 from mlmc_hpc.statistics.levels import LevelStatistics
 
 ALLOWED, AIMED_AT = 0.45, 0.4  # of the tolerance, for all levels together
 MOST_RESTARTS = 4  # of a level's samples
 # On Gaussian hierarchies the whole loss is up to 1.5 times the first-order one.
 HIGHER_ORDERS = 1.3
+WIDER, UNEVEN = 2, 0.3  # see `is_wider`; both are empirical
 _HIGHEST = 0.99
 _PRECISE = 0.01  # the error of a correlation, below which only the tolerance asks for samples
 
@@ -78,6 +86,16 @@ class Dependence(NamedTuple):
         return bool(is_unsure and self.bias[component] > goal)
 
 
+def is_wider(mixing: Mixing) -> bool:
+    """Whether a pair's fine posterior reaches where the coarse one seldom proposes.
+
+    The log weight then varies more over the states than over the proposals; a mere shift leaves
+    the two alike. Chains enter such a tail rarely and stay long, so short ones miss it.
+    """
+    of_states, of_proposals = mixing.variance[WEIGHT_OF_STATE], mixing.variance[WEIGHT_OF_PROPOSAL]
+    return bool(of_states > max(WIDER * of_proposals, UNEVEN))
+
+
 def with_bias(statistics: LevelStatistics) -> LevelStatistics:
     """The subsampling's bias adds to the levels' where the two have one sign.
 
@@ -90,18 +108,20 @@ def with_bias(statistics: LevelStatistics) -> LevelStatistics:
     return replace(statistics, added_bias=added, smoothing=statistics.smoothing + (bias - added))
 
 
+def log_weights(states: Sequence[State]) -> np.ndarray:
+    """Φ(ℓ − 1) − Φ(ℓ) by [state, chain], for states of the level ℓ. The base has none."""
+    return np.array([each.coarse.misfit - each.misfit for each in states if each.coarse])
+
+
 def lag_sums(origins: Sequence[State], proposals: Sequence[State]) -> np.ndarray:
     """Σ (1, u, u², (u − u′)²) over coarse proposals, where u′ is at their subchains' origins.
 
     The log weight u = Φ(ℓ − 1) − Φ(ℓ) decides what their own level ℓ accepts. It stays longest
     where u is large, so u is about twice as correlated as an output, and the next level's
-    rejections, which make the shift, follow a function much like it. The base has no weights.
+    rejections, which make the shift, follow a function much like it.
     """
-    before, u = (
-        np.array([each.coarse.misfit - each.misfit for each in states if each.coarse])
-        for states in (origins, proposals)
-    )
-    jumps = u - before
+    u = log_weights(proposals)
+    jumps = u - log_weights(origins)
     solved = np.isfinite(jumps)
     u, jumps = u[solved], jumps[solved]
     return np.array([len(u), u.sum(), u @ u, jumps @ jumps])

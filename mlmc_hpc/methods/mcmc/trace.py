@@ -15,6 +15,8 @@ ESTIMATE, SHIFT, JUMP, TOP = range(4)
 # Its components. The probe is a fixed random projection of the inputs, and shows directions that
 # move too slowly to tell on the outputs yet.
 OUTPUTS, MISFIT, PROBE = slice(None, -2), -2, -1
+# Only outputs have a shift. Its other two places hold a pair's log weight Φ(ℓ − 1) − Φ(ℓ).
+WEIGHT_OF_PROPOSAL, WEIGHT_OF_STATE = (SHIFT, MISFIT), (SHIFT, PROBE)
 
 LEAST_BATCHES, BATCHES_IN_ALL = 16, 256
 MOST_DRAWS, LEAST_DRAWS, NUMBERS_IN_DRAWS = 1024, 16, 2**20
@@ -160,7 +162,7 @@ class Trace:
             for batch, sums, draw, draws, totals, estimates in stretches:
                 self.sums[chains, batch : batch + sums.shape[1]] += sums
                 self.draws[chains, draw : draw + draws.shape[1]] = draws
-                if self.totals is not None and self.estimates is not None:
+                if totals is not None and self.totals is not None and self.estimates is not None:
                     self.totals += totals
                     self.estimates[chains] += estimates
 
