@@ -24,6 +24,7 @@ COMMAND = [sys.executable, "-m", "mlmc_hpc"]
 TIME_LIMIT = 200
 
 ENVIRONMENT = {
+    "PYTHONFAULTHANDLER": "1",
     "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
     "PYTHONPATH": str(ROOT),
     "PYTHONDONTWRITEBYTECODE": "",  # or each of a thousand processes compiles the package anew
@@ -110,6 +111,13 @@ class Job:
     def wait(self, limit=TIME_LIMIT):
         try:
             self.process.wait(limit)
+        except subprocess.TimeoutExpired as error:
+            for member in self.family():  # so that each Python says where it hangs
+                with contextlib.suppress(psutil.Error):
+                    member.send_signal(signal.SIGABRT)
+                    time.sleep(0.2)
+            error.add_note(self._logs[1].read_text()[-8000:])
+            raise
         finally:
             self.kill()
         return Finished(self.process.returncode, *(log.read_text() for log in self._logs))

@@ -178,3 +178,34 @@ def test_sensors_that_disagree_by_chance_do_not_stop_the_ratio():
     result = mh.estimate(model, observations=data, tolerance=0.01)
     assert result.converged
     assert abs(result["y"].mean[0] - sum(data["values"]) / 3.09) < 0.035
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("is_coupled", [False, True])
+def test_a_level_that_does_not_state_its_partners_inputs_is_told_to(is_coupled):
+    field = mh.RandomField([0], [1], 8, variance=0.5, length=0.3, nested=True)
+
+    class Rod(mh.Level):
+        batch = 100
+
+        def __init__(self, level):
+            centres = [(np.arange(8 << n) + 0.5) / (8 << n) for n in (level, level - 1) if n >= 0]
+            self.sampler = field.build(level, centres)
+            self.inputs = self.sampler.inputs
+            if is_coupled:
+                self.coarsening = self.sampler.coarsening
+
+        def evaluate(self, xi):
+            return self.evaluate_pair(xi)[0]
+
+        def evaluate_pair(self, xi):
+            logs = (np.log(k).reshape(len(k), 4, -1) for k in self.sampler.sample(xi))
+            return [{"y": each.mean(axis=2)} for each in logs]
+
+    class Rods(mh.Model):
+        def build(self, level, comm):
+            return Rod(level)
+
+    data = {"quantity": "y", "values": [0.5, -0.3, 0.2, -0.6], "noise_std": 0.3}
+    result = mh.estimate(Rods(), observations=data, method="mlmcmc", samples=[2048, 512])
+    assert any("give the Level a coarsening" in each for each in result.warnings) != is_coupled

@@ -18,6 +18,7 @@ from mlmc_hpc.statistics.levels import LevelStatistics
 from mlmc_hpc.statistics.terms import Term, from_coarsest
 
 RARE_ACCEPTANCE = 0.1
+_FEW = 0.25  # an acceptance at which a missing coarsening may be the cause
 _WITHOUT_LANES = 3  # the factor on the subsampling that leaves about the same bias
 _MONITORS = {MISFIT: "the misfit", PROBE: "a projection of the inputs"}
 _FIX_THE_LEVEL = "They only tell the bias: choose the level yourself, with samples = [0, 0, N]."
@@ -32,6 +33,14 @@ class ChainDiagnostics(Diagnostics):
     def doubts(self, statistics: LevelStatistics, found: Assessment) -> Iterator[str]:
         yield from self.poor_fit(statistics, found, is_settled=not self.run.disagreeing())
         yield from _chain_doubts(self.run, statistics, found)
+        has_own_levels = not type(self.problem.model).__module__.startswith("mlmc_hpc.")
+        counts = [self.run.chains_by_term[term].counts[1:] for term in self.run.disagreeing()]
+        if has_own_levels and any((c[:, ACCEPTED] < _FEW * c[:, PROPOSED]).any() for c in counts):
+            yield (
+                "Few coarse proposals are accepted. If a partner's inputs are not the leading "
+                "ones, as with a RandomField, give the Level a coarsening: "
+                "self.coarsening = sampler.coarsening."
+            )
 
 
 def _disagreements(run: ChainRunState) -> Iterator[str]:
