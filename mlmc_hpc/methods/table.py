@@ -71,9 +71,11 @@ def require_suited(
         others = [
             f'"{name}"' for name, folder in _FOLDER_OF.items() if KEYS[folder].needs_observations
         ]
+        is_sampling = _FOLDER_OF[keys.method] == _FOLDER_OF[FOR_A_PRIOR]
+        hint = f' "{FOR_A_POSTERIOR}" takes sampling = "{keys.method}".' if is_sampling else ""
         raise ValueError(
             f'estimator.method: "{keys.method}" would ignore the observations. Use one of '
-            f'{", ".join(others)}. "{FOR_A_POSTERIOR}" takes sampling = "{keys.method}".'
+            f"{', '.join(others)}.{hint}"
         )
     if keys.needs_observations and not has_observations:
         raise ValueError(

@@ -1,6 +1,6 @@
 """The keys of [estimator] for collocation."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -11,6 +11,8 @@ MOST_CHECKS = 4096
 
 
 class Keys(EstimatorKeys):
+    refused: ClassVar[tuple[str, ...]] = ("antithetic", "richardson")
+
     method: Literal["collocation"]
     max_points: Annotated[Whole, Field(ge=16, le=10**7)] = 100_000
     checks: Annotated[Whole, Field(ge=8, le=MOST_CHECKS)] = 256

@@ -40,8 +40,8 @@ class Event(NamedTuple):
             )
         if statistic.of in fields:
             raise InputError(
-                f"statistics.{name}.of: {statistic.of!r} is a whole field, which has no "
-                "exceedance. Return one number, such as its largest value, as another output."
+                f"statistics.{name}.of: {statistic.of!r} is a whole field, but this method "
+                "takes one number. Return one, such as its largest value, as another output."
             )
         sign = -1 if statistic.below else 1
         return cls(name, statistic.of, sign, sign * statistic.at)
