@@ -51,7 +51,8 @@ class Mail:
     def __init__(self, comm: Intracomm | None) -> None:
         self._channel = Channel(comm) if comm and comm.size > 1 else None
         self._is_root = comm is None or comm.rank == 0
-        self._news: queue.SimpleQueue[News] = queue.SimpleQueue()
+        # In Python 3.11, a SimpleQueue waits for ever if a timeout runs out before the wait begins.
+        self._news: queue.Queue[News] = queue.Queue()
         self._orders: queue.SimpleQueue[Order] = queue.SimpleQueue()
         self._held: list[News] = []
 

@@ -155,3 +155,40 @@ def test_a_stored_run_of_this_release_opens_and_extends(tmp_path):
     extended, direct = study.run(output=shutil.copy(stored, tmp_path)), study.run()
     assert extended["outflow"].mean == pytest.approx(direct["outflow"].mean, abs=1e-10)
     assert mh.load(stored)["outflow"].mean == pytest.approx(direct["outflow"].mean, abs=1e-3)
+
+
+def collocate(simulate, **keys):
+    model = mh.FunctionModel(simulate, 1, vectorized=True, **keys)
+    return mh.estimate(model, method="collocation", tolerance=0.01)
+
+
+def test_a_models_last_level_is_always_reached():
+    result = collocate(lambda n, x: {"q": x[:, 0] + 1e-4 * 0.5**n + (n == 3)}, levels=4)
+    assert result.converged
+    assert result["q"].mean == pytest.approx(1, abs=0.01)
+
+
+def test_a_model_that_ignores_its_level_gets_a_warning():
+    with pytest.warns(UserWarning, match="All levels give the same values"):
+        collocate(lambda level, x: {"q": x[:, 0] ** 2})
+
+
+def test_a_broken_coupling_is_not_called_converged():
+    class Offset(mh.Level):
+        inputs, batch = 1, 64
+
+        def __init__(self, level):
+            self.level = level
+
+        def evaluate(self, xi):
+            return {"q": 0.01 * xi[:, 0]}
+
+        def evaluate_pair(self, xi):
+            return self.evaluate(xi), {"q": 0.01 * xi[:, 0] + 0.25**self.level}
+
+    class Offsets(mh.Model):
+        def build(self, level, comm):
+            return Offset(level)
+
+    with pytest.warns(UserWarning, match="The coupling is broken"):
+        assert not mh.estimate(Offsets(), method="collocation", tolerance=0.01).converged

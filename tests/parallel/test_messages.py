@@ -139,3 +139,17 @@ def test_a_sleeping_member_keeps_a_large_order_from_no_other(box, mpi):
     mail.close()
     """
     run(box, program, 4, env=TCP)
+
+
+def test_a_nap_that_is_over_before_it_begins_ends(box):
+    program = """
+    from mlmc_hpc.parallel.mail import Mail
+
+    mail = Mail(None)
+    for number in range(20_000):
+        mail.tell(number)
+        assert mail.next_news(1) == number
+        assert mail.next_news(1e-9) is None
+    """
+    box.write("script.py", program)
+    box.launch([sys.executable, "script.py"]).wait(60).expect(0)

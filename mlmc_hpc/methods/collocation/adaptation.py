@@ -63,7 +63,8 @@ class Adaptation:
     def run(self, layout: Callable[[], Layout]) -> Requests:
         model, finest = self._problem.model, self._problem.resources.max_level
         base = self._problem.keys.min_level or 0
-        top = min(max(base + FIRST_LEVELS - 1, model.resolved_level), finest)
+        least = max(base + FIRST_LEVELS - 1, model.resolved_level, (model.levels or 0) - 1)
+        top = min(least, finest)
         for level in range(base, top + 1):
             self._add_level(level)
         while True:

@@ -12,6 +12,7 @@ import numpy as np
 from mlmc_hpc.methods.collocation.blocks import DRAWS, MOST_RANKS, Block, Draws, Nodes, Stream
 from mlmc_hpc.methods.collocation.grid import Index, SparseGrid
 from mlmc_hpc.methods.collocation.solves import Solves
+from mlmc_hpc.statistics.moments import Moments
 from mlmc_hpc.statistics.terms import Term
 
 FIRST_OPENED = 4
@@ -102,6 +103,12 @@ class Quadrature:
             return {}
         errors = np.array(list(frontier.values())) + self.errors.unexplained / len(frontier)
         return dict(zip(frontier, (errors * weights).max(axis=1).tolist(), strict=True))
+
+    def moments(self) -> Moments:
+        """Of the difference, the fine output and its partner, at the random points."""
+        values = np.concatenate([self.solves[each] for each in self._draws(1)])
+        fine, coarse = values[:, 0], values[:, 1] if self.term.is_pair else 0 * values[:, 0]
+        return Moments.of(np.moveaxis([fine - coarse, fine, coarse], 1, 2))
 
     def _draws(self, sign: int) -> list[Block]:
         if self.opened and self.opened == self.solves.inputs:

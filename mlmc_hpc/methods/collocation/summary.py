@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mlmc_hpc.estimators.diagnosis import broken_laws
 from mlmc_hpc.methods.base import Problem
 from mlmc_hpc.methods.collocation.adaptation import Adaptation
 from mlmc_hpc.methods.collocation.goal import error_bound
@@ -19,13 +20,11 @@ def summarise(run: Adaptation, problem: Problem, finished: bool) -> Result:
     if not run.rounds:
         return Result(levels=levels)
     doubts = list(_doubts(run, problem)) if finished else []
-    facts = run.quadratures[-1].solves.facts
-    remarks = [f"{name}: {each['warning']}" for name, each in facts.items() if "warning" in each]
     return Result(
         converged=finished and not doubts,
         quantities=_estimates(run),
         levels=levels,
-        warnings=[*doubts, *remarks] if finished else [],
+        warnings=[*doubts, *_remarks(run, problem)] if finished else [],
         details=to_json(_details(run)),
     )
 
@@ -117,6 +116,8 @@ def _doubts(run: Adaptation, problem: Problem) -> Iterator[str]:
     excess = run.goal.error(latest.quadrature, latest.bias) / run.goal.tolerances(latest.mean)
     more = "more memory per rank" if problem.resources.short_of_memory else "a higher max_level"
     yield from _constants(run)
+    measured = run.quadratures[: len(latest.means)]
+    yield from broken_laws({each.term: each.moments() for each in measured}, run.goal.layout)
     relative = problem.keys.relative_tolerance and not problem.keys.tolerance
     if run.obstacle and relative and (abs(latest.mean) <= latest.quadrature)[excess > 1].any():
         yield "A mean is zero within its error, so no relative tolerance is met. Add a tolerance."
@@ -135,6 +136,20 @@ def _doubts(run: Adaptation, problem: Problem) -> Iterator[str]:
         yield (
             f"Level {top} does not resolve the problem, so its bias may be far larger than stated. "
             f"Level {problem.model.resolved_level} does, and takes {more}."
+        )
+
+
+def _remarks(run: Adaptation, problem: Problem) -> Iterator[str]:
+    facts, model = run.quadratures[-1].solves.facts, problem.model
+    yield from (f"{name}: {each['warning']}" for name, each in facts.items() if "warning" in each)
+    for name, censoring in model.censoring.items():
+        if censoring.limit is not None:
+            yield f"The mean of {name!r} counts values beyond {censoring.limit_name} at that limit."
+    differences = run.rounds[-1].means[1:]
+    if model.levels is None and differences.size and not differences.any():
+        yield (
+            "All levels give the same values, so no bias is stated. If the model is exact, declare "
+            "its levels; otherwise it ignores the level."
         )
 
 
