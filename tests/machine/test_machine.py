@@ -48,4 +48,4 @@ def test_ranks_start_on_an_empty_cache_and_without_a_writable_home(box):
         "TMPDIR": str(box.directory),
     }
     box.run("estimator.samples=[100, 20]", ranks=2, env=environment)
-    assert list(box.directory.glob("mlmc-hpc-*/kernels/*/code/*cholesky*"))
+    assert list(box.directory.glob("mlmc-hpc-*/kernels/*/code/*noise*"))

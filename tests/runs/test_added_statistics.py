@@ -234,7 +234,8 @@ def test_a_job_that_ends_in_the_middle_loses_nothing(box, number):
     assert (box.directory / "solves").stat().st_size < solves - through / 2
     kept = mh.load(box.run_file).samples(1)
     box.run_file.unlink()
-    box.python_study(f"samples = {[each['samples'] for each in first['levels']]}{keys}")
+    # The new statistic may complete a pilot that was cut.
+    box.python_study(f"samples = {[each['samples'] for each in later['levels']]}{keys}")
     direct = run_study(box.directory / "study.toml", added)
     assert_same_answer(later, to_json(direct), 1e-9)
     assert_same_samples(kept, direct.samples(1))

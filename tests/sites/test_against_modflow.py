@@ -27,7 +27,7 @@ def rock(points):
 def ours():
     times = {"times": [0, END]}
     site = job(
-        {"lower": [0, 0], "upper": [WIDTH, HEIGHT], "cells": [16, 8]}
+        {"lower": [0, 0], "upper": [WIDTH, HEIGHT], "cells": [16, 8], "element": "rt0"}
         | {"recharge": RAIN, "storage": STORAGE, "anisotropy": {"ratio": 2}},
         boundaries={
             "west": {"head": 22, "conductance": 3},

@@ -151,7 +151,7 @@ def test_a_point_well_in_three_dimensions_has_the_cone_of_a_sphere(element):
 
 
 def test_a_long_test_ends_in_the_steady_drawdown_and_fields_agree_with_points():
-    model = PLAIN | {"cells": 2, "recharge": 0.1}
+    model = PLAIN | {"cells": 2, "recharge": 0.1, "element": "rt0"}
     quantities = {
         "s": {"kind": "drawdown", "at": [1, 3]},
         "p": {"kind": "pressure", "at": [1, 3]},

@@ -25,9 +25,10 @@ def is_mixed(study: Tables, model: Keys) -> bool:
         raise InputError(
             f'model.element: quantities.{travels[0]} needs a flow that conserves mass; use "rt0"'
         )
-    return model.element == "rt0" or (
-        model.element == "auto" and (model.problem == "site" or bool(travels))
-    )
+    if model.element != "auto":
+        return model.element == "rt0"
+    # Near a well, P1 gives better heads from a third of the unknowns.
+    return not study.time and (model.problem == "site" or bool(travels))
 
 
 def uniform_source(study: Tables, model: Keys) -> float | None:

@@ -1,14 +1,18 @@
 """Numbers of a site that may vary in space, and may be uncertain."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from mlmc_hpc.fields.linear import Linear
 from mlmc_hpc.fields.transforms import Function
+
+if TYPE_CHECKING:
+    import scipy.sparse
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +25,7 @@ class Parameter:
     shape: Function = field(default=Linear(1))
 
     @classmethod
-    def constant(cls, value: float) -> "Parameter":
+    def constant(cls, value: float) -> Parameter:
         return cls(Linear(value), value)
 
 
@@ -37,6 +41,8 @@ class Affine:
     """The sum of placed parameters, as a function of the uncertain numbers θ (count, batch)."""
 
     def __init__(self, size: int, count: int, terms: Iterable[Placed]) -> None:
+        import scipy.sparse
+
         self.known, self.slopes = np.zeros(size), scipy.sparse.csr_array((size, count))
         for parameter, rows, points in terms:
             if parameter is None or not rows.size:
