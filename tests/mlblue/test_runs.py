@@ -150,7 +150,8 @@ def test_constants_and_zeros_end():
 
 
 def test_a_budget_ends_a_run_that_follows_the_clock():
-    result = run(mh.FunctionModel(smooth, 2, vectorized=True), tolerance=1e-9, wall_time=0.3)
+    model = mh.FunctionModel(smooth, 2, vectorized=True, levels=3)  # so that no bias ends it
+    result = run(model, tolerance=1e-9, wall_time=0.3)
     assert (result.state, result.converged) == ("finished", False)
     assert "the end of the budget" in result.warnings[0]
 

@@ -108,7 +108,7 @@ class Quadrature:
         """Of the difference, the fine output and its partner, at the random points."""
         values = np.concatenate([self.solves[each] for each in self._draws(1)])
         fine, coarse = values[:, 0], values[:, 1] if self.term.is_pair else 0 * values[:, 0]
-        return Moments.of(np.moveaxis([fine - coarse, fine, coarse], 1, 2))
+        return Moments.of(np.stack([fine - coarse, fine, coarse]).swapaxes(1, 2))
 
     def _draws(self, sign: int) -> list[Block]:
         if self.opened and self.opened == self.solves.inputs:
