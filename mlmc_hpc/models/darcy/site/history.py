@@ -80,5 +80,6 @@ class History:
             before, last = last, self.solve(stage.span, source[:, None])[:, 0]
             if self._keep or stage.time is not None:
                 state = State(stage, last, (last - start) / stage.span)
-                self.states += [state] * self._keep
+                if self._keep:
+                    self.states.append(state)
                 yield state
